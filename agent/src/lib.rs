@@ -1,0 +1,1 @@
+//! The daemon that joins a node's segment to the mesh.

@@ -1,0 +1,1 @@
+//! A row cache in shared memory whose staleness is bounded.

@@ -1,0 +1,3 @@
+//! The `tcmesh` command.
+
+fn main() {}

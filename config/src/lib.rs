@@ -1,0 +1,1 @@
+//! Reads tcmesh's cache file and domain file.

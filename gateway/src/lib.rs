@@ -1,0 +1,1 @@
+//! The daemon that joins a domain to other domains.

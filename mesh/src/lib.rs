@@ -1,0 +1,1 @@
+//! The invalidation protocol, its QUIC links and their certificates.
