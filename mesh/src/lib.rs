@@ -1,1 +1,3 @@
 //! The invalidation protocol, its QUIC links and their certificates.
+
+pub mod protocol;
