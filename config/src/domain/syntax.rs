@@ -1,0 +1,303 @@
+//! Groups the lines of one domain file into sections, entries and items.
+
+use std::collections::BTreeMap;
+
+use super::document::{Entry, Fault, Layer};
+use super::section::Section;
+use super::tokens::{self, ENDS_WORD, Kind, Token};
+use crate::error::{Error, Place, nearest, shown};
+use crate::item::{Item, Items};
+use crate::limits::{MAX_ENTRIES, MAX_NODES};
+
+pub(super) fn parse(file: &str, text: &str) -> Result<Layer, Error> {
+    let mut reader = Reader {
+        file,
+        ..Reader::default()
+    };
+    let mut seen_header = false;
+    for (index, line) in text.lines().enumerate() {
+        let place = || Place::line(file, index + 1);
+        let mut tokens = tokens::split(line, index + 1);
+        if let Some((name, length)) = header(&tokens, line) {
+            reader.close_entry()?;
+            reader.section = section(name, &place())?;
+            reader.defaults = Body::default();
+            seen_header = true;
+            tokens.drain(..length);
+        }
+        if !seen_header && tokens.iter().any(|token| token.kind != Kind::Comma) {
+            return Err(place().error(
+                format!("`{}` comes before any section", shown(line.trim())),
+                "begin a domain file with a header such as *DOMAIN, and a comment with #",
+            ));
+        }
+        if reader.section.is_some() {
+            reader.add_line(&tokens, !line.starts_with(' '))?;
+        }
+    }
+    reader.close_entry()?;
+    if !seen_header {
+        return Err(Place::file(file).error(
+            "the domain file has no section",
+            "begin it with a header such as *DOMAIN",
+        ));
+    }
+    Ok(reader.layer)
+}
+
+/// The name in a line's `*SECTION` header, and how many tokens it takes.
+fn header<'a>(tokens: &[Token<'a>], line: &str) -> Option<(&'a str, usize)> {
+    let first = tokens.first().filter(|token| token.kind == Kind::Word)?;
+    let (name, length) = match first.text.strip_prefix('*')? {
+        "" => (tokens.get(1)?.text, 2),
+        name => (name, 1),
+    };
+    // Indented, it could be a value, unless it stands alone and names a section.
+    let alone = tokens.len() == length && name.chars().all(|c| c.is_ascii_alphabetic());
+    (alone || !line.starts_with(' ')).then_some((name, length))
+}
+
+/// `None` for a section that is none of our business. A misspelt one would hide nodes or gateways.
+fn section(name: &str, place: &Place) -> Result<Option<Section>, Error> {
+    let known = Section::ALL
+        .into_iter()
+        .find(|section| section.name().eq_ignore_ascii_case(name));
+    match nearest(name, Section::ALL.map(Section::name)) {
+        Some(near) if known.is_none() => Err(place.error(
+            format!("unknown section *{}", shown(name)),
+            format!("did you mean *{near}?"),
+        )),
+        _ => Ok(known),
+    }
+}
+
+#[derive(Default)]
+struct Reader<'a> {
+    file: &'a str,
+    section: Option<Section>,
+    defaults: Body,
+    /// The entry being read: its name, and the tokens after it.
+    open: Option<(Token<'a>, Vec<Token<'a>>)>,
+    occurrences: BTreeMap<(Section, &'a str), usize>,
+    layer: Layer,
+}
+
+impl<'a> Reader<'a> {
+    fn add_line(&mut self, tokens: &[Token<'a>], in_column_one: bool) -> Result<(), Error> {
+        let tokens = match tokens {
+            // `KEY =` in column 1 has only lost its indent.
+            [name, rest @ ..]
+                if matches!(name.kind, Kind::Word | Kind::Quoted)
+                    && (in_column_one || self.open.is_none())
+                    && !(self.open.is_some() && starts_with_equals(rest)) =>
+            {
+                self.close_entry()?;
+                self.open = Some((*name, Vec::new()));
+                rest
+            }
+            _ => tokens,
+        };
+        if let Some((_, body)) = &mut self.open {
+            body.extend(tokens);
+        }
+        Ok(())
+    }
+
+    fn close_entry(&mut self) -> Result<(), Error> {
+        let (Some(section), Some((name, mut tokens))) = (self.section, self.open.take()) else {
+            return Ok(());
+        };
+        let (stem, glued) = name.text.split_once(':').unwrap_or((name.text, ""));
+        // Without its colon only the upper-case word is the keyword: a domain may be called `default`.
+        let colon_apart = tokens.first().is_some_and(|token| token.text == ":");
+        let is_default = stem.eq_ignore_ascii_case("DEFAULT")
+            && (stem != name.text
+                || colon_apart
+                || stem == "DEFAULT"
+                || section != Section::Domain);
+        if is_default && colon_apart {
+            tokens.remove(0);
+        } else if is_default && !glued.is_empty() {
+            tokens.insert(
+                0,
+                Token {
+                    text: glued,
+                    ..name
+                },
+            );
+        }
+
+        let mut body = self.defaults.clone();
+        body.extend(Body::read(self.file, section, &tokens));
+        if is_default {
+            self.defaults = body;
+            return Ok(());
+        }
+
+        let place = Place::line(self.file, name.line);
+        if self.layer.0.len() == MAX_ENTRIES {
+            return Err(place.error(
+                format!("the domain file has more than {MAX_ENTRIES} entries"),
+                "give tcmesh a file with only *DOMAIN, *NODE and *GATEWAY",
+            ));
+        }
+        let occurrence = self.occurrences.entry((section, name.text)).or_default();
+        *occurrence += 1;
+        if *occurrence > MAX_NODES {
+            return Err(place.error(
+                format!(
+                    "{section} entry {} is defined more than {MAX_NODES} times",
+                    shown(name.text)
+                ),
+                "remove the repeats",
+            ));
+        }
+        self.layer.0.insert(
+            format!("{section} {occurrence} {}", name.text),
+            Entry {
+                section,
+                name: name.text.to_owned(),
+                order: self.layer.0.len(),
+                place,
+                items: body.items,
+                faults: body.fault.into_iter().collect(),
+            },
+        );
+        Ok(())
+    }
+}
+
+/// What follows an entry's name: the items that we read, and the first fault that may touch them.
+#[derive(Default, Clone)]
+struct Body {
+    items: Items,
+    fault: Option<Fault>,
+}
+
+impl Body {
+    fn read(file: &str, section: Section, mut tokens: &[Token<'_>]) -> Self {
+        let mut body = Self::default();
+        let place = |token: &Token<'_>| Place::line(file, token.line);
+        let is_ours = |word: &str| {
+            section
+                .keys()
+                .iter()
+                .any(|key| key.eq_ignore_ascii_case(word))
+        };
+        // The key before the current token, if it is ours: a stray word may be the rest of its value.
+        let mut after_ours = None;
+        let mut after_unclosed = false;
+
+        while let [token, rest @ ..] = tokens {
+            tokens = rest;
+            match token.kind {
+                Kind::Comma => {}
+                Kind::Unclosed => {
+                    if after_ours.is_some() || token.text.split(ENDS_WORD).any(is_ours) {
+                        body.fail(
+                            place(token),
+                            "a quote is not closed".into(),
+                            "close it on the same line".into(),
+                        );
+                    }
+                    after_unclosed = true;
+                }
+                Kind::Word | Kind::Quoted if starts_with_equals(rest) => {
+                    let key = token.text.to_ascii_uppercase();
+                    tokens = &rest[1..];
+                    let value = take_value(&mut tokens);
+                    after_ours = is_ours(&key).then_some(token.text);
+                    after_unclosed = false;
+                    match (section.key_like(&key), value) {
+                        (None, _) => {}
+                        (Some(near), _) if near != key => body.fail(
+                            place(token),
+                            format!("unknown key {} in {section}", shown(token.text)),
+                            format!("did you mean {near}?"),
+                        ),
+                        (Some(_), Some(value)) => body.set(Item {
+                            key,
+                            value: value.to_owned(),
+                            place: place(token),
+                        }),
+                        (Some(_), None)
+                            if tokens
+                                .first()
+                                .is_some_and(|next| next.kind == Kind::Unclosed) => {}
+                        (Some(_), None) => {
+                            body.fail(
+                                place(token),
+                                format!("{key} has no value"),
+                                "give it one, or remove it".into(),
+                            );
+                        }
+                    }
+                }
+                Kind::Word | Kind::Quoted | Kind::Equals => {
+                    let word = token.text.trim_end_matches(':').to_ascii_uppercase();
+                    let help = if let Some(key) = section.key_like(&word) {
+                        format!("write {key} = value")
+                    } else if token.opens_line && !after_unclosed {
+                        "write KEY = value; the name of an entry starts in column 1".to_owned()
+                    } else if let Some(key) = after_ours {
+                        format!(
+                            "if it belongs to the value of {key}, put the whole value in quotes"
+                        )
+                    } else if token.kind == Kind::Equals && body.items.is_empty() {
+                        "an entry begins with its name, and KEY = value follows".to_owned()
+                    } else {
+                        continue;
+                    };
+                    body.fail(
+                        place(token),
+                        format!("unexpected `{}`", shown(token.text)),
+                        help,
+                    );
+                }
+            }
+        }
+        body
+    }
+
+    fn set(&mut self, item: Item) {
+        match self.items.get(&item.key) {
+            Some(first) if first.value != item.value => {
+                let (message, help) = item.contradicts(first);
+                self.fail(item.place, message, help);
+            }
+            _ => {
+                self.items.insert(item.key.clone(), item);
+            }
+        }
+    }
+
+    fn fail(&mut self, place: Place, message: String, help: String) {
+        self.fault.get_or_insert(Fault {
+            place,
+            message,
+            help,
+        });
+    }
+
+    fn extend(&mut self, own: Self) {
+        self.items.extend(own.items);
+        self.fault = self.fault.take().or(own.fault);
+    }
+}
+
+/// Takes the value after an `=`. A word before another `=` is the next key, not a value.
+fn take_value<'a>(tokens: &mut &[Token<'a>]) -> Option<&'a str> {
+    let (value, rest) = tokens.split_first()?;
+    let is_value =
+        value.kind == Kind::Quoted || (value.kind == Kind::Word && !starts_with_equals(rest));
+    is_value.then(|| {
+        *tokens = rest;
+        value.text
+    })
+}
+
+fn starts_with_equals(tokens: &[Token<'_>]) -> bool {
+    tokens
+        .first()
+        .is_some_and(|token| token.kind == Kind::Equals)
+}
