@@ -1,3 +1,5 @@
 //! The invalidation protocol, its QUIC links and their certificates.
 
+pub mod cert;
+pub mod link;
 pub mod protocol;
