@@ -1,3 +1,7 @@
 //! The `tcmesh` command.
 
-fn main() {}
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    tcmesh_cli::exit::finish(tcmesh_cli::commands::run(std::env::args_os()))
+}
