@@ -93,7 +93,9 @@ fn legacy(mut line: &[u8], text: &mut String) {
 }
 
 fn tidy(text: &str) -> String {
-    text.replace("\r\n", "\n")
+    // A file that was converted to CRLF twice has two CRs.
+    text.replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
         .chars()
         .filter_map(|c| match c {
             '\r' | '\n' => Some('\n'),

@@ -84,13 +84,16 @@ struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     fn add_line(&mut self, tokens: &[Token<'a>], in_column_one: bool) -> Result<(), Error> {
-        let tokens = match tokens {
+        let opens_entry = |name: &Token<'_>, rest| match name.kind {
+            Kind::Default => true,
             // `KEY =` in column 1 has only lost its indent.
-            [name, rest @ ..]
-                if matches!(name.kind, Kind::Word | Kind::Quoted)
-                    && (in_column_one || self.open.is_none())
-                    && !(self.open.is_some() && starts_with_equals(rest)) =>
-            {
+            Kind::Word | Kind::Quoted => {
+                self.open.is_none() || (in_column_one && !starts_with_equals(rest))
+            }
+            _ => false,
+        };
+        let tokens = match tokens {
+            [name, rest @ ..] if opens_entry(name, rest) => {
                 self.close_entry()?;
                 self.open = Some((*name, Vec::new()));
                 rest
@@ -104,28 +107,13 @@ impl<'a> Reader<'a> {
     }
 
     fn close_entry(&mut self) -> Result<(), Error> {
-        let (Some(section), Some((name, mut tokens))) = (self.section, self.open.take()) else {
+        let (Some(section), Some((name, tokens))) = (self.section, self.open.take()) else {
             return Ok(());
         };
-        let (stem, glued) = name.text.split_once(':').unwrap_or((name.text, ""));
-        // Without its colon only the upper-case word is the keyword: a domain may be called `default`.
-        let colon_apart = tokens.first().is_some_and(|token| token.text == ":");
-        let is_default = stem.eq_ignore_ascii_case("DEFAULT")
-            && (stem != name.text
-                || colon_apart
-                || stem == "DEFAULT"
-                || section != Section::Domain);
-        if is_default && colon_apart {
-            tokens.remove(0);
-        } else if is_default && !glued.is_empty() {
-            tokens.insert(
-                0,
-                Token {
-                    text: glued,
-                    ..name
-                },
-            );
-        }
+        // The colon is optional, but a domain may be called `default`.
+        let is_default = name.kind == Kind::Default
+            || name.text == "DEFAULT"
+            || (name.text.eq_ignore_ascii_case("DEFAULT") && section != Section::Domain);
 
         let mut body = self.defaults.clone();
         body.extend(Body::read(self.file, section, &tokens));
@@ -191,7 +179,7 @@ impl Body {
         while let [token, rest @ ..] = tokens {
             tokens = rest;
             match token.kind {
-                Kind::Comma => {}
+                Kind::Comma | Kind::Default => {}
                 Kind::Unclosed => {
                     if after_ours.is_some() || token.text.split(ENDS_WORD).any(is_ours) {
                         body.fail(

@@ -7,6 +7,8 @@ pub(super) enum Kind {
     /// Text from a quote that the line does not close. The token's text is the whole line, because
     /// the missing quote may be any of them.
     Unclosed,
+    /// `DEFAULT:` at the start of a line.
+    Default,
     Equals,
     Comma,
 }
@@ -33,6 +35,8 @@ pub(super) fn split(whole: &str, line: usize) -> Vec<Token<'_>> {
                 Some((text, after)) => (Kind::Quoted, text.trim(), after),
                 None => (Kind::Unclosed, whole, ""),
             }
+        } else if let Some(after) = after_default(rest).filter(|_| tokens.is_empty()) {
+            (Kind::Default, "DEFAULT:", after)
         } else {
             let (word, after) = rest.split_at(rest.find(ENDS_WORD).unwrap_or(rest.len()));
             (Kind::Word, word, after)
@@ -46,6 +50,13 @@ pub(super) fn split(whole: &str, line: usize) -> Vec<Token<'_>> {
         rest = after.trim_start();
     }
     tokens
+}
+
+fn after_default(text: &str) -> Option<&str> {
+    let (word, after) = text.split_once(':')?;
+    word.trim_end()
+        .eq_ignore_ascii_case("DEFAULT")
+        .then_some(after)
 }
 
 pub(super) const ENDS_WORD: [char; 6] = [' ', '=', ',', ';', '"', '#'];
