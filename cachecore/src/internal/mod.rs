@@ -1,0 +1,22 @@
+//! What tcmesh's own daemons, tools and C library need beyond the public API.
+//!
+//! None of this is for applications: it may change in any release.
+
+mod admin;
+mod port;
+mod records;
+
+pub use self::admin::{Admin, AgentState, attach, attach_or_create, create, delete};
+pub use self::port::{Bell, Port};
+pub use self::records::{
+    PatchError, drop_local, hash_lists, if_absent, patch, record_bytes, record_tags, tag_hashes,
+    void_ticket,
+};
+pub use crate::cursors::{Cursor, Origin};
+pub use crate::log::Change;
+pub use crate::peers::Progress;
+pub use crate::settings::{CANARY, CacheSettings, Settings, random};
+pub use crate::sys::clock::now;
+
+/// The version of the segment's layout.
+pub const LAYOUT_VERSION: u64 = crate::layout::VERSION;

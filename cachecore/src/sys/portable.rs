@@ -1,0 +1,70 @@
+//! Copies and scans of memory that others may be writing, in atomic steps on any processor.
+//!
+//! A range that leaves `words` copies nothing. What a copy gives is worthless until the caller has
+//! validated it against a sequence counter or a checksum.
+#![cfg_attr(all(target_arch = "x86_64", not(test)), allow(dead_code))]
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use super::{AtomicU32, AtomicU64};
+
+/// Fills `out` from the byte `offset` of `words` on.
+pub(crate) fn copy_out(words: &[AtomicU64], offset: usize, out: &mut [u8]) {
+    if !fits(words, offset, out.len()) {
+        return;
+    }
+    let (first, rest) = out.split_at_mut(lead(offset, out.len()));
+    if !first.is_empty() {
+        let word = words[offset / 8].load(Relaxed).to_ne_bytes();
+        first.copy_from_slice(&word[offset % 8..][..first.len()]);
+    }
+    let words = &words[offset.div_ceil(8)..];
+    let (whole, last) = rest.as_chunks_mut::<8>();
+    for (chunk, word) in whole.iter_mut().zip(words) {
+        *chunk = word.load(Relaxed).to_ne_bytes();
+    }
+    if !last.is_empty() {
+        last.copy_from_slice(&words[whole.len()].load(Relaxed).to_ne_bytes()[..last.len()]);
+    }
+}
+
+/// Writes `bytes` from the byte `offset` of `words` on. The caller is the only writer of those words.
+pub(crate) fn copy_in(words: &[AtomicU64], offset: usize, bytes: &[u8]) {
+    if !fits(words, offset, bytes.len()) {
+        return;
+    }
+    let patch = |word: &AtomicU64, at: usize, part: &[u8]| {
+        let mut value = word.load(Relaxed).to_ne_bytes();
+        value[at..][..part.len()].copy_from_slice(part);
+        word.store(u64::from_ne_bytes(value), Relaxed);
+    };
+    let (first, rest) = bytes.split_at(lead(offset, bytes.len()));
+    if !first.is_empty() {
+        patch(&words[offset / 8], offset % 8, first);
+    }
+    let words = &words[offset.div_ceil(8)..];
+    let (whole, last) = rest.as_chunks::<8>();
+    for (chunk, word) in whole.iter().zip(words) {
+        word.store(u64::from_ne_bytes(*chunk), Relaxed);
+    }
+    if !last.is_empty() {
+        patch(&words[whole.len()], 0, last);
+    }
+}
+
+/// A bit for each entry whose bits under `mask` are `wanted`.
+pub(crate) fn matches(entries: &[AtomicU32; 16], mask: u32, wanted: u32) -> u32 {
+    let bit =
+        |(at, entry): (usize, &AtomicU32)| u32::from(entry.load(SeqCst) & mask == wanted) << at;
+    entries.iter().enumerate().map(bit).sum()
+}
+
+#[inline(always)]
+pub(super) fn fits(words: &[AtomicU64], offset: usize, len: usize) -> bool {
+    offset <= words.len() * 8 && len <= words.len() * 8 - offset
+}
+
+/// How many of `len` bytes come before the next whole word.
+fn lead(offset: usize, len: usize) -> usize {
+    (offset.wrapping_neg() % 8).min(len)
+}

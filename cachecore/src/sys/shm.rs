@@ -1,0 +1,155 @@
+//! System V shared memory.
+
+use std::io;
+use std::ptr;
+
+use super::check;
+
+/// The kernel's name for one segment. A key names one segment after another; an id never moves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct ShmId(libc::c_int);
+
+impl ShmId {
+    pub(crate) fn find(key: i32) -> io::Result<Self> {
+        Self::get(key, 0, 0)
+    }
+
+    /// Fails with `AlreadyExists` if the key is taken. The memory starts as zeros.
+    pub(crate) fn create(key: i32, size: usize, mode: u32) -> io::Result<Self> {
+        Self::get(
+            key,
+            size,
+            libc::IPC_CREAT | libc::IPC_EXCL | (mode & 0o777) as i32,
+        )
+    }
+
+    fn get(key: i32, size: usize, flags: i32) -> io::Result<Self> {
+        // SAFETY: takes no pointer.
+        check(unsafe { libc::shmget(key, size, flags) }).map(Self)
+    }
+
+    pub(crate) fn stat(self) -> io::Result<Stat> {
+        control(self.0, libc::IPC_STAT).map(|(_, stat)| stat)
+    }
+
+    /// Frees the key at once, and the memory when the last process detaches.
+    pub(crate) fn remove(self) -> io::Result<()> {
+        control(self.0, libc::IPC_RMID).map(drop)
+    }
+
+    pub(crate) fn attach(self) -> io::Result<Mapping> {
+        let len = self.stat()?.size;
+        // SAFETY: the kernel picks the address, so nothing that is mapped is replaced.
+        let base = unsafe { libc::shmat(self.0, ptr::null(), 0) };
+        if base as isize == -1 {
+            return Err(io::Error::last_os_error());
+        }
+        Ok(Mapping {
+            id: self,
+            base: base.cast(),
+            len,
+        })
+    }
+
+    /// Segments that were removed and are still attached somewhere.
+    pub(crate) fn removed() -> io::Result<Vec<(Self, Stat)>> {
+        let (last, _) = control(0, SHM_INFO)?;
+        let found = (0..=last).filter_map(|index| {
+            control(index, SHM_STAT_ANY)
+                .or_else(|_| control(index, SHM_STAT))
+                .ok()
+        });
+        Ok(found
+            .filter(|(_, stat)| stat.removed)
+            .map(|(id, stat)| (Self(id), stat))
+            .collect())
+    }
+}
+
+pub(crate) struct Stat {
+    pub(crate) size: usize,
+    pub(crate) removed: bool,
+    owner: libc::uid_t,
+    creator: libc::uid_t,
+    creator_pid: libc::pid_t,
+}
+
+impl Stat {
+    /// False too where it cannot be told, as from another PID namespace.
+    pub(crate) fn creator_is_gone(&self) -> bool {
+        // SAFETY: takes no pointer, and signal 0 only asks whether the process exists.
+        self.creator_pid > 0
+            && check(unsafe { libc::kill(self.creator_pid, 0) })
+                .is_err_and(|error| error.raw_os_error() == Some(libc::ESRCH))
+    }
+
+    pub(crate) fn may_remove(&self) -> bool {
+        // SAFETY: takes no argument and cannot fail.
+        let user = unsafe { libc::geteuid() };
+        [0, self.owner, self.creator].contains(&user)
+    }
+}
+
+/// A segment, attached to this process.
+pub(crate) struct Mapping {
+    id: ShmId,
+    base: *mut u8,
+    len: usize,
+}
+
+impl Mapping {
+    pub(crate) fn id(&self) -> ShmId {
+        self.id
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(super) fn base(&self) -> *mut u8 {
+        self.base
+    }
+
+    /// Lets go of the segment's memory while other threads may still be looking at it.
+    ///
+    /// They see zeros from now on, which read as a closed segment without records.
+    pub(crate) fn blank(&self) {
+        let flags = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        // SAFETY: replaces only our own range, in one step, and every view of it is `Plain`.
+        // On failure the segment stays attached, which costs memory and nothing else.
+        unsafe { libc::mmap(self.base.cast(), self.len, access, flags, -1, 0) };
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: every view holds the mapping, so none is left. Unlike `shmdt`, this also
+        // covers a blanked range.
+        unsafe { libc::munmap(self.base.cast(), self.len) };
+    }
+}
+
+// SAFETY: the pointer is only read, and its memory is only reached through `Plain` views.
+unsafe impl Send for Mapping {}
+// SAFETY: as above.
+unsafe impl Sync for Mapping {}
+
+fn control(id: libc::c_int, command: libc::c_int) -> io::Result<(libc::c_int, Stat)> {
+    // SAFETY: `shmid_ds` is integers alone.
+    let mut raw: libc::shmid_ds = unsafe { std::mem::zeroed() };
+    // SAFETY: no command used here writes more than one `shmid_ds`.
+    let result = check(unsafe { libc::shmctl(id, command, &mut raw) })?;
+    let stat = Stat {
+        size: raw.shm_segsz,
+        removed: raw.shm_perm.mode & 0o1000 != 0,
+        owner: raw.shm_perm.uid,
+        creator: raw.shm_perm.cuid,
+        creator_pid: raw.shm_cpid,
+    };
+    Ok((result, stat))
+}
+
+const SHM_STAT: libc::c_int = 13;
+const SHM_INFO: libc::c_int = 14;
+const SHM_STAT_ANY: libc::c_int = 15;

@@ -1,0 +1,85 @@
+//! The memory of invalidated keys, by which late fills are refused.
+//!
+//! A tombstone is one word: some bits of the key's hash, and the least that a ticket must show.
+//! That is a time where the cache has an `INV_TIMEOUT`, and a stamp where it has none. A bucket
+//! holds seven. The eighth word is a floor for all of the bucket's keys, into which the oldest
+//! tombstone is folded before it makes way: an overflow refuses more puts, never fewer.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use crate::sys::{AtomicU64, Region};
+
+#[derive(Clone)]
+pub(crate) struct Tombstones {
+    buckets: Region<[AtomicU64; 8]>,
+    value_mask: u64,
+}
+
+impl Tombstones {
+    pub(crate) fn new(buckets: Region<[AtomicU64; 8]>, timed: bool) -> Self {
+        // A time needs fewer bits and lives longer, so it gets more of the hash.
+        let value_mask = (1 << if timed { 40 } else { 56 }) - 1;
+        Self {
+            buckets,
+            value_mask,
+        }
+    }
+
+    pub(super) fn add(&self, hash: u64, value: u64) {
+        let Some(([floor, stones @ ..], print)) = self.locate(hash) else {
+            return;
+        };
+        let value = value.min(self.value_mask);
+        for _ in 0..TRIES {
+            let (mut place, mut old) = (&stones[0], u64::MAX);
+            for stone in stones {
+                let word = stone.load(SeqCst);
+                let same = word & !self.value_mask == print;
+                if same || word & self.value_mask <= old & self.value_mask {
+                    (place, old) = (stone, word);
+                }
+                if same {
+                    break;
+                }
+            }
+            if old & !self.value_mask != print {
+                floor.fetch_max(old & self.value_mask, SeqCst);
+            } else if old & self.value_mask >= value {
+                return;
+            }
+            if place
+                .compare_exchange(old, print | value, SeqCst, SeqCst)
+                .is_ok()
+            {
+                return;
+            }
+        }
+        floor.fetch_max(value, SeqCst);
+    }
+
+    /// The least that a ticket for this key must show.
+    #[inline]
+    pub(super) fn bar(&self, hash: u64) -> u64 {
+        let Some(([floor, stones @ ..], print)) = self.locate(hash) else {
+            return u64::MAX;
+        };
+        let own = |stone: &AtomicU64| {
+            let value = stone.load(SeqCst) ^ print;
+            if value <= self.value_mask { value } else { 0 }
+        };
+        // The floor is read last, because `add` raises it first.
+        stones
+            .iter()
+            .map(own)
+            .fold(0, u64::max)
+            .max(floor.load(SeqCst))
+    }
+
+    #[inline]
+    fn locate(&self, hash: u64) -> Option<(&[AtomicU64; 8], u64)> {
+        let bucket = (hash as u32 as usize * self.buckets.len()) >> 32;
+        Some((self.buckets.get(bucket)?, hash & !self.value_mask))
+    }
+}
+
+const TRIES: usize = 4;
