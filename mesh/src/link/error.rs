@@ -25,6 +25,10 @@ pub enum Error {
     Oversized { length: usize, limit: usize },
     #[error("malformed frame: {0}")]
     Malformed(String),
+    #[error("protocol violation: {0}")]
+    Violation(String),
+    #[error("the peer gave up the connection")]
+    Abandoned,
     #[error("the peer stopped")]
     Stopped,
     #[error("the peer restarted")]
@@ -50,13 +54,15 @@ impl Error {
             }
             ConnectionError::ConnectionClosed(close) => match close.error_code {
                 code if code == no_protocol => Self::Version,
+                // During a handshake QUIC hides the application's code behind this one.
+                TransportErrorCode::APPLICATION_ERROR => Self::Abandoned,
                 code if is_tls(code) => Self::OwnCertificate(printable(&close.reason)),
                 code => Self::Closed(format!("{code} {}", printable(&close.reason))),
             },
             ConnectionError::ApplicationClosed(close) => match close.error_code.into_inner() {
                 code if code == Close::Stopping as u64 => Self::Stopped,
                 code if code == Close::Duplicate as u64 => Self::Duplicate,
-                _ if close.reason.is_empty() => Self::Closed("no reason given".into()),
+                _ if close.reason.is_empty() => Self::Abandoned,
                 _ => Self::Closed(printable(&close.reason)),
             },
             other => Self::Transport(other.to_string()),
