@@ -3,29 +3,56 @@
 use std::future::Future;
 use std::io::{self, IsTerminal};
 
+use tcmesh_mesh::daemon::{self, Daemon, HostError, Setup};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 use crate::exit::Failure;
 
-/// Sends `tracing` events to standard error, from the level that `TCMESH_LOG` names (default `info`).
+/// Sends `tracing` events to standard error, from the level that `TCMESH_LOG` names (default `info`),
+/// in the format that `TCMESH_LOG_FORMAT` names (default `text`).
 pub fn start_log() -> Result<(), Failure> {
-    let level = match std::env::var("TCMESH_LOG") {
-        Ok(text) if !text.is_empty() => text.parse().map_err(|_| {
+    let level = match variable("TCMESH_LOG") {
+        Some(text) => text.parse().map_err(|_| {
             Failure::usage(format_args!("TCMESH_LOG ({text}) is not a level"))
                 .help("use off, error, warn, info, debug or trace")
         })?,
-        _ => LevelFilter::INFO,
+        None => LevelFilter::INFO,
     };
-    tracing_subscriber::fmt()
-        .with_max_level(level)
+    let lines = tracing_subscriber::fmt::layer()
         .with_target(false)
-        .with_ansi(io::stderr().is_terminal())
+        .with_ansi(io::stderr().is_terminal() && variable("NO_COLOR").is_none())
         .with_writer(io::stderr)
         // Reporting a failed write would panic if standard error is the thing that failed.
-        .log_internal_errors(false)
-        .try_init()
-        .map_err(Failure::other)
+        .log_internal_errors(false);
+    let lines = match choice("TCMESH_LOG_FORMAT", ["text", "json"])? {
+        "json" => lines.json().flatten_event(true).boxed(),
+        _ => lines.boxed(),
+    };
+    // Anyone who can send a packet can make quinn warn, as often as they like.
+    let quinn = match level {
+        LevelFilter::TRACE => level,
+        _ => level.min(LevelFilter::ERROR),
+    };
+    let filter = Targets::new()
+        .with_default(level)
+        .with_target("quinn", quinn);
+    let log = tracing_subscriber::registry().with(lines).with(filter);
+    log.try_init().map_err(Failure::other)
+}
+
+/// Takes a member's port, obeying `TCMESH_GSO`, and lets signals stop and reload it. Call it inside
+/// [`block_on`].
+pub fn bind(
+    setup: Setup,
+    reload: impl Fn() -> Result<Setup, HostError> + Send + Sync + 'static,
+) -> Result<Daemon, Failure> {
+    let gso = choice("TCMESH_GSO", ["on", "off"])? == "on";
+    let mut daemon = Daemon::bind(setup.with_gso(gso), reload)?;
+    daemon.catch_signals()?;
+    Ok(daemon)
 }
 
 /// Runs `future` on a runtime of one thread, which is the faster kind for sparse messages.
@@ -55,4 +82,31 @@ pub fn stop_signal() -> Result<impl Future<Output = ()>, Failure> {
             _ = interrupt.recv() => {}
         }
     })
+}
+
+impl From<daemon::Error> for Failure {
+    fn from(error: daemon::Error) -> Self {
+        match error.is_in_settings() {
+            true => Self::usage(error),
+            false => Self::other(error),
+        }
+    }
+}
+
+/// Which of `choices` the variable holds; the first if it is unset.
+fn choice(name: &str, choices: [&'static str; 2]) -> Result<&'static str, Failure> {
+    let Some(text) = variable(name) else {
+        return Ok(choices[0]);
+    };
+    let chosen = choices
+        .iter()
+        .find(|choice| choice.eq_ignore_ascii_case(&text));
+    chosen.copied().ok_or_else(|| {
+        Failure::usage(format_args!("{name} cannot be {text}"))
+            .help(format_args!("use {}", choices.join(" or ")))
+    })
+}
+
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|text| !text.is_empty())
 }

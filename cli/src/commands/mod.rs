@@ -1,6 +1,8 @@
 //! The subcommands of `tcmesh`, one file each.
 
+mod cert;
 mod check;
+mod gateway;
 
 use std::ffi::OsString;
 
@@ -40,12 +42,18 @@ pub fn definition() -> clap::Command {
 enum Command {
     /// Read the cache file, the domain file or both, and show what they mean
     Check(check::Args),
+    /// Make and change the domain's certificates
+    Cert(cert::Args),
+    /// Run one gateway, which joins this domain to others
+    Gateway(gateway::Args),
 }
 
 impl Command {
     fn run(self, settings: &Settings) -> Outcome {
         match self {
             Self::Check(args) => check::run(args, settings),
+            Self::Cert(args) => cert::run(args, settings),
+            Self::Gateway(args) => gateway::run(args, settings),
         }
     }
 }
