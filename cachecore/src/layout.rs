@@ -63,8 +63,10 @@ pub(crate) struct LogWords {
     pub(crate) head: AtomicU64,
     /// The agent has reported a gap up to here.
     pub(crate) given_up: AtomicU64,
-    /// 1 while the agent wants to be woken.
+    /// Whether the agent is awake, naps or sleeps.
     pub(crate) bell: AtomicU32,
+    /// 1 if a caller has waited for replies since the agent last looked.
+    pub(crate) urged: AtomicU32,
 }
 
 #[repr(C)]

@@ -7,6 +7,7 @@
 //! Callers never wait for the agent: the ring overruns, and the reader reports what may be lost.
 
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -85,15 +86,42 @@ impl Log {
                 break;
             }
         }
-        self.ring_bell();
+        self.ring_bell(ASLEEP);
         end
     }
 
-    /// The agent sets the bell and then reads the head; callers move the head and then come here.
+    /// Wakes the agent even from a nap, for a caller that waits for it.
+    pub(crate) fn urge(&self) {
+        if self.words().urged.load(Relaxed) == 0 {
+            self.words().urged.store(1, SeqCst);
+        }
+        self.ring_bell(NAPPING);
+    }
+
+    /// Returns when the head is no longer `seen`, at a ring, or after `limit`. True for a ring.
+    ///
+    /// After appends that nobody waits for, it first naps: those that follow ring no bell, and
+    /// travel together.
+    pub(crate) fn wait_for_work(&self, seen: u64, was_busy: bool, limit: Duration) -> bool {
+        let LogWords { bell, urged, .. } = self.words();
+        let nap = urged.swap(0, Relaxed) == 0 && was_busy;
+        let (state, limit) = if nap { (NAPPING, NAP) } else { (ASLEEP, limit) };
+        // Callers move the head, or urge, and then read the bell; we do the same the other way round.
+        bell.store(state, SeqCst);
+        if if nap {
+            urged.load(SeqCst) == 0
+        } else {
+            self.head() == seen
+        } {
+            futex::wait(bell, state, limit);
+        }
+        bell.swap(AWAKE, SeqCst) == AWAKE
+    }
+
     #[inline]
-    pub(crate) fn ring_bell(&self) {
+    fn ring_bell(&self, from: u32) {
         let bell = &self.words().bell;
-        if bell.load(SeqCst) != 0 && bell.swap(0, SeqCst) != 0 {
+        if bell.load(SeqCst) >= from && bell.swap(AWAKE, SeqCst) != AWAKE {
             futex::wake_all(bell);
         }
     }
@@ -241,6 +269,13 @@ pub(crate) const MAX_BYTES: usize = 4096;
 /// How long a caller may take over one append before it counts as killed or stopped.
 const HOLE_WAIT_MS: u64 = 400;
 const APPEND_TRIES: usize = 8;
+
+/// The most that an invalidation which nobody waits for is held back under load.
+const NAP: Duration = Duration::from_millis(1);
+
+const AWAKE: u32 = 0;
+const NAPPING: u32 = 1;
+const ASLEEP: u32 = 2;
 
 const KEYS: u64 = 1;
 const CLEAR: u64 = 2;

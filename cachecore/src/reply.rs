@@ -110,6 +110,7 @@ impl Invalidation {
             Err(_) if self.is_moving() => return Err(None),
             Err(_) => return Ok(self.outcome(None)),
         };
+        attachment.log.urge();
         let settled = !attachment.has_mesh()
             || attachment.peers.words().settled.load(SeqCst) >= self.position;
         let agent_runs = || {

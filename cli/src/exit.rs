@@ -75,3 +75,34 @@ impl From<tcmesh_config::Error> for Failure {
         Self::usage(error)
     }
 }
+
+impl From<cachecore::Error> for Failure {
+    fn from(error: cachecore::Error) -> Self {
+        use cachecore::Error::*;
+        let failure = match error {
+            NoConfig(_)
+            | BadConfig(_)
+            | UnknownCache(_)
+            | KeyTooLong { .. }
+            | TooManyTags
+            | ReadOnly => Self::usage(&error),
+            _ => Self::other(&error),
+        };
+        match error.help() {
+            Some(help) => failure.help(help),
+            None => failure,
+        }
+    }
+}
+
+impl From<tcmesh_agent::Error> for Failure {
+    fn from(error: tcmesh_agent::Error) -> Self {
+        use tcmesh_agent::Error::*;
+        match error {
+            Segment(error) => error.into(),
+            NoService | NoLog | BadRequest(_) => Self::usage(error),
+            Declined(_) => Self::new(Exit::No, error),
+            _ => Self::other(error),
+        }
+    }
+}

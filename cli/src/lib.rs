@@ -9,3 +9,4 @@ pub mod daemon;
 pub mod exit;
 pub mod flags;
 pub mod output;
+pub mod record;

@@ -155,7 +155,7 @@ impl Admin {
             {
                 return Some(answer.to_vec());
             }
-            log.ring_bell();
+            log.urge();
             std::thread::sleep(POLL);
         }
         None

@@ -11,7 +11,7 @@ use crate::log::{Change, Reader};
 use crate::owners::NAMELESS;
 use crate::peers::Progress;
 use crate::settings::{CANARY, CacheSettings, Settings};
-use crate::sys::{clock, futex};
+use crate::sys::clock;
 use crate::table::Claimant;
 use crate::{Error, Segment};
 
@@ -147,7 +147,7 @@ impl Port {
             area.table
                 .common
                 .frontier
-                .store(time.as_millis() as u64, Release);
+                .fetch_max(time.as_millis() as u64, Release);
         }
     }
 
@@ -184,26 +184,23 @@ impl Port {
         self.attachment.status.write(status)
     }
 
-    /// Answers the request of [`super::Admin::ask_agent`], if a new one waits.
-    pub fn serve_request(&mut self, answer: impl FnOnce(&[u8]) -> Vec<u8>) {
+    /// The request of [`super::Admin::ask_agent`], if a new one waits.
+    pub fn take_request(&mut self) -> Option<Letter> {
         let Attachment { request, reply, .. } = &*self.attachment;
-        let version = request.version();
-        if version == self.answered {
-            return;
-        }
-        let Some(bytes) = request.read().filter(|_| request.version() == version) else {
-            return;
-        };
+        let version = Some(request.version()).filter(|&version| version != self.answered)?;
+        let bytes = request.read().filter(|_| request.version() == version)?;
         self.answered = version;
-        if let Some((id, rest)) = bytes.split_first_chunk::<8>()
-            && let Some((expiry, text)) = rest.split_first_chunk()
-            && clock::now_ms() < u64::from_le_bytes(*expiry)
-            && !reply.read().is_some_and(|earlier| earlier.starts_with(id))
-        {
-            let mut answer = [id, &answer(text)[..]].concat();
-            answer.truncate(crate::layout::MAIL_BYTES);
-            reply.write(&answer);
-        }
+        let (&id, rest) = bytes.split_first_chunk()?;
+        let (&expiry, text) = rest.split_first_chunk()?;
+        let answered = reply.read().is_some_and(|earlier| earlier.starts_with(&id));
+        let text = text.to_vec();
+        (!answered && clock::now_ms() < u64::from_le_bytes(expiry)).then_some(Letter { id, text })
+    }
+
+    pub fn reply(&self, letter: &Letter, text: &[u8]) {
+        let mut reply = [&letter.id, text].concat();
+        reply.truncate(crate::layout::MAIL_BYTES);
+        self.attachment.reply.write(&reply);
     }
 }
 
@@ -220,23 +217,28 @@ impl Drop for Port {
     }
 }
 
-/// How callers wake the agent. They ring only while it is armed, so a busy agent costs them nothing.
+/// A request that waits for its reply.
+pub struct Letter {
+    id: [u8; 8],
+    text: Vec<u8>,
+}
+
+impl Letter {
+    pub fn text(&self) -> &[u8] {
+        &self.text
+    }
+}
+
+/// How callers wake the agent. They ring only while it sleeps, so a busy agent costs them nothing.
 #[derive(Clone)]
 pub struct Bell(Arc<Attachment>);
 
 impl Bell {
-    /// Sleeps until the log's head is no longer `seen`, somebody rings, or `limit` has passed.
-    pub fn wait(&self, seen: u64, limit: Duration) {
-        let bell = &self.0.log.words().bell;
-        bell.store(1, SeqCst);
-        if self.head() == seen {
-            futex::wait(bell, 1, limit);
-        }
-        bell.store(0, SeqCst);
-    }
-
-    pub fn ring(&self) {
-        self.0.log.ring_bell();
+    /// Sleeps until there may be work, for at most `limit`. True if somebody rang.
+    ///
+    /// `seen` is the head when it last returned, and `was_busy` whether the head had moved then.
+    pub fn wait(&self, seen: u64, was_busy: bool, limit: Duration) -> bool {
+        self.0.log.wait_for_work(seen, was_busy, limit)
     }
 
     pub fn head(&self) -> u64 {

@@ -125,16 +125,15 @@ fn a_request_is_answered_once() {
         let asker = scope.spawn(|| admin.ask_agent(b"ping", Duration::from_secs(30)));
         eventually("the answer", || {
             port.pulse();
-            port.serve_request(|request| {
+            if let Some(letter) = port.take_request() {
                 served += 1;
-                request.to_ascii_uppercase()
-            });
+                port.reply(&letter, &letter.text().to_ascii_uppercase());
+            }
             asker.is_finished()
         });
         assert_eq!(asker.join().unwrap().unwrap(), b"PING");
     });
     drop(port);
-    node.port()
-        .serve_request(|_| unreachable!("served again by the next agent"));
+    assert!(node.port().take_request().is_none());
     assert_eq!(served, 1);
 }

@@ -1,8 +1,16 @@
 //! The subcommands of `tcmesh`, one file each.
 
+mod agent;
 mod cert;
 mod check;
 mod gateway;
+mod get;
+mod invalidate;
+mod node;
+mod put;
+mod segment;
+mod status;
+mod verify;
 
 use std::ffi::OsString;
 
@@ -44,8 +52,24 @@ enum Command {
     Check(check::Args),
     /// Make and change the domain's certificates
     Cert(cert::Args),
+    /// Make or remove this node's shared memory
+    Segment(segment::Args),
+    /// Run this node's agent, which joins its segment to the mesh
+    Agent(agent::Args),
     /// Run one gateway, which joins this domain to others
     Gateway(gateway::Args),
+    /// Store a record on this node
+    Put(put::Args),
+    /// Print a record of this node
+    Get(get::Args),
+    /// Drop records on every node, and wait for confirmation
+    Invalidate(invalidate::Args),
+    /// Show this node's caches, links and frontier
+    Status(status::Args),
+    /// Declare something about another node
+    Node(node::Args),
+    /// Measure staleness on a live mesh, with canaries that touch no record
+    Verify(verify::Args),
 }
 
 impl Command {
@@ -53,7 +77,15 @@ impl Command {
         match self {
             Self::Check(args) => check::run(args, settings),
             Self::Cert(args) => cert::run(args, settings),
+            Self::Segment(args) => segment::run(args, settings),
+            Self::Agent(args) => agent::run(args, settings),
             Self::Gateway(args) => gateway::run(args, settings),
+            Self::Put(args) => put::run(args, settings),
+            Self::Get(args) => get::run(args, settings),
+            Self::Invalidate(args) => invalidate::run(args, settings),
+            Self::Status(args) => status::run(args, settings),
+            Self::Node(args) => node::run(args, settings),
+            Self::Verify(args) => verify::run(args, settings),
         }
     }
 }
