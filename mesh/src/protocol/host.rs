@@ -18,7 +18,7 @@ pub trait Source: Send {
     ///
     /// What cannot be replayed is returned as [`Op::Lost`]. From honest peers `after` is 0, an
     /// earlier head or an earlier `to`; any other value below the head must not cause a panic.
-    /// A batch too large for a frame (twice `max_bytes` or so) makes its receivers clear.
+    /// A batch too large for a frame (over 240 KiB) makes its receivers clear.
     fn read(&mut self, after: u64, max_bytes: usize) -> Option<Batch>;
 
     /// Whether this is still the log, and the segment, that applications use.

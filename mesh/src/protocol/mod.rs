@@ -12,11 +12,28 @@
 //!
 //! `docs/protocol.md` gives the wire format and the reasons.
 
+mod buffer;
+mod confirm;
+mod cursor;
+mod directory;
+mod frontier;
+mod heartbeat;
 mod host;
 mod identity;
+mod link;
 mod member;
 mod output;
+mod own_card;
+mod pace;
+mod receive;
+mod retire;
+mod roster;
+mod route;
 mod settings;
+mod status;
+mod stream;
+mod time;
+mod wire;
 
 pub use host::{Batch, ClearCause, Cursor, MAX_ORIGINS, Op, Sink, Source};
 pub use identity::{BadDomainId, DomainId, LinkId, MAX_NAME, Origin, Peer, Role};

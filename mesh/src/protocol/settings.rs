@@ -99,6 +99,8 @@ pub enum SettingsError {
     },
     #[error("a running member cannot change its name or domain; restart it")]
     IdentityChanged,
+    #[error("this process has learnt {0} names, which is the limit; restart it")]
+    NamesExhausted(usize),
 }
 
 pub(super) const MAX_COUSINS: usize = 1024;
