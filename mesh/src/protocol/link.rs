@@ -83,7 +83,11 @@ impl Links {
 
     /// Treats every peer's token as having arrived `gap` later than it did.
     pub fn discount(&mut self, gap: Time) {
-        for (_, arrived) in self.links.values_mut().flat_map(|link| &mut link.peer_token) {
+        for (_, arrived) in self
+            .links
+            .values_mut()
+            .flat_map(|link| &mut link.peer_token)
+        {
             *arrived += gap;
         }
     }
