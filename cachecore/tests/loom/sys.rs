@@ -1,0 +1,35 @@
+//! What the table uses of `sys`, made of loom's atomics.
+
+#[path = "../../src/sys/portable.rs"]
+mod portable;
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+pub(crate) use loom::hint::spin_loop;
+pub(crate) use loom::sync::atomic::{AtomicU32, AtomicU64};
+pub(crate) use portable::{copy_in, copy_out, matches};
+
+pub(crate) type Region<T> = Arc<[T]>;
+pub(crate) type View<T> = Arc<T>;
+
+pub(crate) const SPINS: usize = 0;
+
+pub(crate) fn fence(order: Ordering) {
+    if FENCES.get() {
+        loom::sync::atomic::fence(order);
+    }
+}
+
+pub(crate) fn store_then_load() {
+    if ORDER.get() {
+        loom::sync::atomic::fence(Ordering::SeqCst);
+    }
+}
+
+// Switched off by the tests that show that the model can fail.
+thread_local! {
+    pub(crate) static FENCES: Cell<bool> = const { Cell::new(true) };
+    pub(crate) static ORDER: Cell<bool> = const { Cell::new(true) };
+}
