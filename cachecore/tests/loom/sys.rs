@@ -14,7 +14,7 @@ pub(crate) use portable::{copy_in, copy_out, matches};
 pub(crate) type Region<T> = Arc<[T]>;
 pub(crate) type View<T> = Arc<T>;
 
-pub(crate) const SPINS: usize = 0;
+pub(crate) const SPINS: usize = 1;
 
 pub(crate) fn fence(order: Ordering) {
     if FENCES.get() {
