@@ -5,6 +5,7 @@
 mod admin;
 mod port;
 mod records;
+mod shelf;
 
 pub use self::admin::{Admin, AgentState, attach, attach_or_create, create, delete};
 pub use self::port::{Bell, Letter, Port};
@@ -12,6 +13,7 @@ pub use self::records::{
     PatchError, drop_local, hash_lists, if_absent, patch, record_bytes, record_tags, tag_hashes,
     void_ticket,
 };
+pub use self::shelf::{Shelf, Shelved};
 pub use crate::cursors::{Cursor, Origin};
 pub use crate::log::Change;
 pub use crate::peers::Progress;

@@ -142,6 +142,16 @@ impl Table {
         freed.count() as u64
     }
 
+    /// Frees this slot now if its record will never be served again. True if it did.
+    pub(crate) fn reclaim(&self, number: u32, now: u64) -> bool {
+        self.slots.get(number).is_some_and(|slot| {
+            let state = slot.state();
+            state.kind() == Kind::Live
+                && self.is_dead(slot, &slot.meta(), now)
+                && self.vacate(slot, state)
+        })
+    }
+
     fn take_fresh(&self) -> Option<u32> {
         let fresh = &self.control.supply.0.fresh;
         let count = u64::from(self.slots.count);
@@ -183,6 +193,7 @@ impl Table {
             let state = slot.state();
             let in_use = state.kind() == Kind::Live && !self.is_dead(slot, &slot.meta(), now);
             let take = match state.kind() {
+                Kind::Live if in_use && step < count as usize && self.is_spared(slot, me) => false,
                 Kind::Live => !(in_use && step < patience && slot.unmark()),
                 Kind::Claimed => self.is_abandoned(state, me),
                 Kind::Vacant | Kind::Part => self.is_spare(slot, state),
@@ -194,6 +205,15 @@ impl Table {
             }
         }
         None
+    }
+
+    #[inline(always)]
+    fn is_spared(&self, slot: Slot<'_>, me: &impl Claimant) -> bool {
+        me.spares(slot.meta().size().div_ceil(self.slots.room()), || {
+            let mut byte = [0];
+            self.slots.copy_out(slot, self.key_len, &mut byte);
+            byte[0]
+        })
     }
 
     fn is_spare(&self, slot: Slot<'_>, state: State) -> bool {

@@ -103,6 +103,11 @@ pub(crate) trait Claimant {
     fn name(&self) -> u32;
     /// True only if that process will never run again.
     fn is_dead(&self, other: u32) -> bool;
+    /// Whether eviction should pass over a record of this many slots, given its value's first byte.
+    #[inline(always)]
+    fn spares(&self, _slots: usize, _first_byte: impl FnOnce() -> u8) -> bool {
+        false
+    }
 }
 
 /// What all tables of a segment share.

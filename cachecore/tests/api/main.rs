@@ -10,3 +10,4 @@ mod loading;
 mod log;
 mod model;
 mod replies;
+mod shelf;
