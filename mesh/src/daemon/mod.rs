@@ -22,6 +22,7 @@ mod network;
 mod pipe;
 mod pump;
 mod setup;
+mod table;
 
 use std::future::poll_fn;
 use std::io;
@@ -34,9 +35,10 @@ use tokio::task::JoinSet;
 
 pub use self::handle::{Handle, Report};
 pub use self::host::{Host, HostError, Wake};
-pub use self::network::{LinkStatus, Links};
+pub use self::network::Links;
 pub use self::pipe::Pipe;
 pub use self::setup::Setup;
+pub use self::table::LinkStatus;
 
 use self::handle::Input;
 use self::network::Network;
@@ -114,8 +116,7 @@ impl Daemon {
             }
         };
         self.endpoint.stop().await;
-        tracing::info!("stopped");
-        result
+        result.inspect(|()| tracing::info!("stopped cleanly"))
     }
 
     /// Waits for the host's member. `None` if the daemon is stopped meanwhile.

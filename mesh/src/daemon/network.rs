@@ -1,19 +1,19 @@
-//! Which QUIC links exist, which of two to keep, and why the others do not exist.
+//! QUIC as a transport: the tasks that make connections, and the pipes made of them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::sync::watch;
 use tokio::task::{AbortHandle, JoinSet};
 
 use super::greeting::{Greeted, Greeting};
 use super::setup::Target;
+use super::table::{Held, LinkStatus, Table, peer};
 use super::{Handle, Pipe, Setup, dial};
 use crate::cert::Identity;
-use crate::link::{Close, Connection, Endpoint, Error, Expect, Framed, Throttle};
-use crate::protocol::{Peer, Role};
+use crate::link::{Close, Connection, Endpoint, Error, Framed};
 
 /// The tasks that make one member's QUIC links. They end when this is dropped.
 pub(super) struct Network {
@@ -32,15 +32,7 @@ impl Network {
             },
             daemon,
             losses: watch::Sender::new(()),
-            table: Mutex::new(Table {
-                endpoint,
-                setup: Arc::new(setup),
-                held: BTreeMap::new(),
-                reached: HashMap::new(),
-                reasons: HashMap::new(),
-                throttle: Throttle::default(),
-                is_over: false,
-            }),
+            table: Mutex::new(Table::new(endpoint, setup)),
         }));
         let mut network = Self {
             links,
@@ -59,17 +51,7 @@ impl Network {
 
     /// Keeps every link that the new setup would have allowed, and closes the rest.
     pub fn reconfigure(&mut self, endpoint: Endpoint, setup: Setup) {
-        let mut table = self.links.table();
-        table
-            .reached
-            .retain(|target, _| setup.targets.contains(target));
-        (table.endpoint, table.setup) = (endpoint, Arc::new(setup));
-        let unwelcome = table.held.values().filter_map(|held| {
-            let why = table.admit(&held.connection, held.role).err()?;
-            Some((held.connection.clone(), why))
-        });
-        let unwelcome: Vec<_> = unwelcome.collect();
-        drop(table);
+        let unwelcome = self.links.table().reconfigure(endpoint, setup);
         for (connection, why) in unwelcome {
             self.links.close(&connection, &why);
         }
@@ -104,17 +86,6 @@ impl Drop for Network {
 #[derive(Clone)]
 pub struct Links(Arc<Shared>);
 
-/// One peer that the member has, or should have, a QUIC link to.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct LinkStatus {
-    /// The peer's name, or the address of a remote gateway that has never been reached.
-    pub name: String,
-    /// The same as in the member's own status. `None` where `name` is an address.
-    pub peer: Option<Peer>,
-    /// Why it is not connected. `None` if it is.
-    pub reason: Option<String>,
-}
-
 struct Shared {
     greeting: Greeting,
     daemon: Handle,
@@ -122,45 +93,10 @@ struct Shared {
     table: Mutex<Table>,
 }
 
-struct Table {
-    endpoint: Endpoint,
-    setup: Arc<Setup>,
-    held: BTreeMap<Identity, Held>,
-    /// Who was last found at each remote address.
-    reached: HashMap<Target, Identity>,
-    /// Keyed by [`label`], so only for members and addresses that the files name.
-    reasons: HashMap<String, Error>,
-    throttle: Throttle,
-    is_over: bool,
-}
-
-struct Held {
-    connection: Connection,
-    role: Role,
-    instance: u64,
-    dialled: bool,
-}
-
 impl Links {
     /// The other members of the domain, then the remote gateways.
     pub fn status(&self) -> Vec<LinkStatus> {
-        let table = self.table();
-        let domain = table.setup.settings.domain;
-        let mut rows = Vec::new();
-        for (name, role) in table.setup.other_members() {
-            let name = name.to_owned();
-            let who = Identity { domain, name };
-            rows.push(table.row(&who.name, Some((&who, role))));
-        }
-        let remotes = table.held.keys().filter(|who| who.domain != domain);
-        rows.extend(remotes.map(|who| table.row(&who.name, Some((who, Role::Gateway)))));
-        for target in &table.setup.targets {
-            if target.expect == Expect::RemoteDomain && !table.is_served(target) {
-                let who = table.reached.get(target).map(|who| (who, Role::Gateway));
-                rows.push(table.row(&label(target), who));
-            }
-        }
-        rows
+        self.table().status()
     }
 
     pub(super) fn endpoint(&self) -> Endpoint {
@@ -193,11 +129,7 @@ impl Links {
     }
 
     pub(super) fn dial_failed(&self, target: &Target, why: Error) {
-        let mut table = self.table();
-        if why != Error::Duplicate && !table.is_served(target) {
-            table.warn(&format!("cannot link to {}: {why}", label(target)));
-            table.reasons.insert(label(target), why);
-        }
+        self.table().dial_failed(target, why);
     }
 
     /// Makes a link of a greeted connection, or closes it.
@@ -250,136 +182,6 @@ impl Links {
     }
 }
 
-impl Table {
-    /// Whether the present files allow this connection. They may have changed since its handshake.
-    fn admit(&self, connection: &Connection, claimed: Role) -> Result<(), Error> {
-        let trusted = connection.recheck(self.setup.credentials.trust());
-        trusted.map_err(|refusal| Error::Certificate(refusal.to_string()))?;
-        let (who, own) = (connection.peer(), &self.setup.settings);
-        let why = match self.setup.role_of(who) {
-            Some(role) if role == claimed => return Ok(()),
-            _ if who.domain != own.domain => {
-                format!("{who} is a node, and only gateways link domains")
-            }
-            _ if who.name == own.name => format!("both ends have the certificate of {}", own.name),
-            _ => format!(
-                "the domain file of {} has no {} {}; do the two files disagree?",
-                own.name,
-                if claimed == Role::Node {
-                    "cousin"
-                } else {
-                    "gateway"
-                },
-                who.name
-            ),
-        };
-        Err(Error::Unwelcome(why))
-    }
-
-    /// Returns the link that `new` takes the place of.
-    fn insert(&mut self, new: Held) -> Result<Option<Held>, Error> {
-        if self.is_over {
-            return Err(super::starting_over());
-        }
-        self.admit(&new.connection, new.role)?;
-        let (who, own) = (
-            new.connection.peer().clone(),
-            self.setup.credentials.identity(),
-        );
-        let same_domain = self.held.keys().filter(|other| other.domain == who.domain);
-        match self.held.get(&who) {
-            // Each side dialled the other. Both keep the connection that the lesser name dialled.
-            Some(old) if old.instance == new.instance => {
-                if old.dialled != new.dialled && new.dialled != (*own < who) {
-                    return Err(Error::Duplicate);
-                }
-            }
-            None if who.domain != own.domain && same_domain.count() >= MAX_REMOTE_LINKS => {
-                let why = format!("one domain may have {MAX_REMOTE_LINKS} links to a gateway");
-                return Err(Error::Unwelcome(why));
-            }
-            old => {
-                let line = match old {
-                    Some(_) => format!("linked to {} again, which has restarted", self.name(&who)),
-                    None => format!("linked to {}", self.name(&who)),
-                };
-                if let Some(repeats) = self.throttle.admit(&line, Instant::now()) {
-                    let address = new.connection.address();
-                    tracing::info!(%address, repeats = (repeats > 0).then_some(repeats), "{line}");
-                }
-            }
-        }
-        Ok(self.held.insert(who, new))
-    }
-
-    fn remove(&mut self, connection: &Connection, why: &Error) {
-        let who = connection.peer();
-        let is_this =
-            |held: &Held| held.connection.quic().stable_id() == connection.quic().stable_id();
-        if !self.held.get(who).is_some_and(is_this) {
-            return;
-        }
-        self.held.remove(who);
-        if self.is_over || *why == Error::Duplicate {
-            return;
-        }
-        self.warn(&format!("lost the link to {}: {why}", self.name(who)));
-        if who.domain == self.setup.settings.domain {
-            self.reasons.insert(who.name.clone(), why.clone());
-        }
-        for (target, _) in self.reached.iter().filter(|(_, found)| *found == who) {
-            self.reasons.insert(label(target), why.clone());
-        }
-    }
-
-    fn is_served(&self, target: &Target) -> bool {
-        match &target.expect {
-            Expect::Member(name) => self.held.contains_key(&Identity {
-                domain: self.setup.settings.domain,
-                name: name.clone(),
-            }),
-            _ => self
-                .reached
-                .get(target)
-                .is_some_and(|who| self.held.contains_key(who)),
-        }
-    }
-
-    fn row(&self, key: &str, who: Option<(&Identity, Role)>) -> LinkStatus {
-        let is_held = who.is_some_and(|(who, _)| self.held.contains_key(who));
-        let reason = || match self.reasons.get(key) {
-            Some(why) => why.to_string(),
-            None => match self
-                .setup
-                .targets
-                .iter()
-                .find(|target| label(target) == key)
-            {
-                Some(target) => format!("dialling UDP {}", target.address),
-                None => "it has not dialled this node: UDP blocked, not running, or refused".into(),
-            },
-        };
-        LinkStatus {
-            name: who.map_or(key, |(who, _)| &who.name).to_owned(),
-            peer: who.map(|(who, role)| peer(who, role)),
-            reason: (!is_held).then(reason),
-        }
-    }
-
-    fn name(&self, who: &Identity) -> String {
-        match who.domain == self.setup.settings.domain {
-            true => who.name.clone(),
-            false => who.to_string(),
-        }
-    }
-
-    fn warn(&mut self, line: &str) {
-        if let Some(repeats) = self.throttle.admit(line, Instant::now()) {
-            tracing::warn!(repeats = (repeats > 0).then_some(repeats), "{line}");
-        }
-    }
-}
-
 struct QuicPipe {
     framed: Framed,
     links: Links,
@@ -416,21 +218,6 @@ pub(super) fn hang_up(connection: &Connection, why: &Error) {
     }
 }
 
-fn label(target: &Target) -> String {
-    match &target.expect {
-        Expect::Member(name) => name.clone(),
-        _ => target.address.to_string(),
-    }
-}
-
-fn peer(who: &Identity, role: Role) -> Peer {
-    Peer {
-        domain: who.domain,
-        name: who.name.clone(),
-        role,
-    }
-}
-
 async fn remind_of_expiry(links: Links) {
     loop {
         tokio::time::sleep(EXPIRY_REMINDER).await;
@@ -439,6 +226,4 @@ async fn remind_of_expiry(links: Links) {
 }
 
 const HANDOVER: Duration = Duration::from_millis(500);
-/// A remote CA can make any number of names, so the domain file does not bound these.
-const MAX_REMOTE_LINKS: usize = 32;
 const EXPIRY_REMINDER: Duration = Duration::from_secs(6 * 3600);
