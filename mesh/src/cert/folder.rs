@@ -134,7 +134,7 @@ impl Folder {
                 Error::invalid(&key_path, "the file holds no private key", help)
             })?,
             None => {
-                let key = KeyPair::generate()?;
+                let key = mint::key()?;
                 files::write(&key_path, &key.serialize_pem(), SECRET)?;
                 key
             }

@@ -20,6 +20,11 @@ pub(super) fn domain_id() -> Result<DomainId, Error> {
     random().map(DomainId)
 }
 
+/// P-256, since handshakes share a thread with invalidations and it is the cheapest that every CA signs.
+pub(super) fn key() -> Result<KeyPair, Error> {
+    Ok(KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?)
+}
+
 /// A domain's CA. One that `predecessor` signs is believed by those who still know only that.
 pub(super) fn ca(domain: &DomainId, predecessor: Option<&Signer<'_>>) -> Result<Minted, Error> {
     // Paths are built by subject, so each CA of a domain needs its own.
@@ -30,7 +35,7 @@ pub(super) fn ca(domain: &DomainId, predecessor: Option<&Signer<'_>>) -> Result<
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
     params.use_authority_key_identifier_extension = predecessor.is_some();
-    let key = KeyPair::generate()?;
+    let key = key()?;
     let cert = match predecessor {
         Some(signer) => params.signed_by(&key, signer)?,
         None => params.self_signed(&key)?,
@@ -46,7 +51,7 @@ pub(super) fn member(who: &Identity, expires: Date, signer: &Signer<'_>) -> Resu
     set_validity(&mut params, expires);
     params.is_ca = IsCa::ExplicitNoCa;
     params.use_authority_key_identifier_extension = true;
-    let key = KeyPair::generate()?;
+    let key = key()?;
     Ok(Minted {
         der: params.signed_by(&key, signer)?.into(),
         key,

@@ -6,3 +6,4 @@ mod refusals;
 mod relay;
 mod reloads;
 mod site;
+mod transport;

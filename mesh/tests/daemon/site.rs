@@ -93,15 +93,19 @@ impl Site {
             // Dropping the runtime drops quinn's tasks unpolled, so peers are told nothing.
             runtime().block_on(async {
                 let daemon = Daemon::bind(setup, move || Ok(load(&dir, &name)?)).unwrap();
-                bound.send(daemon.handle()).unwrap();
+                bound
+                    .send((daemon.handle(), tokio::runtime::Handle::current()))
+                    .unwrap();
                 tokio::select! {
                     result = daemon.run(host) => result.unwrap(),
                     _ = killed => {}
                 }
             });
         });
+        let (handle, runtime) = handle.recv().unwrap();
         Running {
-            handle: handle.recv().unwrap(),
+            handle,
+            runtime,
             node,
             log,
             kill: Some(kill),
@@ -124,6 +128,7 @@ fn load(dir: &Path, name: &str) -> Result<Setup, Error> {
 pub struct Running {
     pub handle: Handle,
     pub node: Node,
+    runtime: tokio::runtime::Handle,
     log: Log,
     kill: Option<oneshot::Sender<()>>,
     thread: Option<thread::JoinHandle<()>>,
@@ -135,7 +140,10 @@ impl Running {
     }
 
     pub fn reload(&self) -> Result<(), Error> {
-        runtime().block_on(self.handle.reload())
+        // On the daemon's thread, as after SIGHUP, so that its log has the outcome.
+        let handle = self.handle.clone();
+        let reload = self.runtime.spawn(async move { handle.reload().await });
+        runtime().block_on(reload).unwrap()
     }
 
     pub fn stop(mut self) {
