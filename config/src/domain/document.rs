@@ -2,44 +2,30 @@
 
 use std::collections::BTreeMap;
 
-use figment::providers::Serialized;
 use figment::value::{Dict, Map};
 use figment::{Figment, Metadata, Profile, Provider};
-use serde::{Deserialize, Serialize};
 
 use super::section::Section;
 use crate::error::{Error, Place, nearest, shown};
 use crate::item::{Item, Items, extract};
 
 /// One file's entries, keyed by section, name and occurrence, so that another file's can meet them.
-#[derive(Default, Serialize, Deserialize)]
-#[serde(transparent)]
+#[derive(Default)]
 pub(super) struct Layer(pub(super) BTreeMap<String, Entry>);
 
-impl Provider for Layer {
-    fn metadata(&self) -> Metadata {
-        Metadata::named("domain file")
-    }
-
-    fn data(&self) -> Result<Map<Profile, Dict>, figment::Error> {
-        Serialized::defaults(self).data()
-    }
-}
-
-#[derive(Serialize, Deserialize)]
 pub(super) struct Entry {
     pub(super) section: Section,
     pub(super) name: String,
     pub(super) order: usize,
     pub(super) place: Place,
     pub(super) items: Items,
-    pub(super) faults: Vec<Fault>,
+    pub(super) fault: Option<Fault>,
 }
 
 impl Entry {
     /// The entry concerns the cache, so its faults now count.
     pub(super) fn checked(&self) -> Result<&Self, Error> {
-        match self.faults.first() {
+        match &self.fault {
             Some(fault) => Err(fault.place.error(&fault.message, &fault.help)),
             None => Ok(self),
         }
@@ -59,7 +45,7 @@ impl Entry {
     }
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub(super) struct Fault {
     pub(super) place: Place,
     pub(super) message: String,
@@ -75,24 +61,37 @@ pub(super) struct Document {
 }
 
 impl Document {
-    pub(super) fn merge(file: Place, mut layers: Vec<Layer>) -> Result<Self, Error> {
-        // An entry keeps the position where it was first defined.
-        let mut origins = BTreeMap::new();
-        let mut offset = 0;
-        for layer in &mut layers {
-            for (key, entry) in &mut layer.0 {
-                let origin = origins
-                    .entry(key.clone())
-                    .or_insert((offset + entry.order, entry.place.clone()));
-                (entry.order, entry.place) = origin.clone();
+    /// An entry keeps the position where it was first defined, and the later of two items wins.
+    pub(super) fn merge(file: Place, layers: Vec<Layer>) -> Result<Self, Error> {
+        let mut entries = Vec::<Entry>::new();
+        let mut orders = BTreeMap::new();
+        let mut items = Vec::new();
+        let mut figment = Figment::new();
+        for layer in layers {
+            let mut layer = Vec::from_iter(layer.0);
+            layer.sort_by_key(|(_, entry)| entry.order);
+            let mut numbers = ItemNumbers(Dict::new());
+            for (key, mut entry) in layer {
+                entry.order = *orders.entry(key).or_insert(entries.len());
+                for (key, item) in std::mem::take(&mut entry.items) {
+                    numbers
+                        .0
+                        .insert(format!("{} {key}", entry.order), items.len().into());
+                    items.push(Some((entry.order, item)));
+                }
+                match entries.get_mut(entry.order) {
+                    Some(first) => first.fault = first.fault.take().or(entry.fault),
+                    None => entries.push(entry),
+                }
             }
-            offset += layer.0.len();
+            figment = figment.merge(numbers);
         }
-        // `admerge` lets a later item win, and adds up the lists of faults.
-        let merged: Layer = extract(&layers.into_iter().fold(Figment::new(), Figment::admerge))?;
+        for number in extract::<BTreeMap<String, usize>>(&figment)?.into_values() {
+            if let Some((order, item)) = items[number].take() {
+                entries[order].items.insert(item.key.clone(), item);
+            }
+        }
 
-        let mut entries: Vec<_> = merged.0.into_values().collect();
-        entries.sort_by_key(|entry| entry.order);
         let mut by_name = BTreeMap::<_, Vec<_>>::new();
         for (index, entry) in entries.iter().enumerate() {
             by_name.entry(entry.name.clone()).or_default().push(index);
@@ -169,5 +168,20 @@ impl Document {
             )),
             _ => entry.checked(),
         }
+    }
+}
+
+/// One file's items for figment, each as its number in a table that keeps its value and position.
+///
+/// figment copies what it merges, which for a tree of whole entries would take far more memory.
+struct ItemNumbers(Dict);
+
+impl Provider for ItemNumbers {
+    fn metadata(&self) -> Metadata {
+        Metadata::named("domain file")
+    }
+
+    fn data(&self) -> Result<Map<Profile, Dict>, figment::Error> {
+        Ok(Profile::Default.collect(self.0.clone()))
     }
 }

@@ -24,6 +24,7 @@ impl<'a> Routes<'a> {
             document,
             use_gateways: true,
             visited: BTreeSet::new(),
+            listed: BTreeSet::new(),
             routes: Self::default(),
         };
         let agent_svc = cache.and_then(|cache| cache.agent_svc.as_ref());
@@ -70,6 +71,8 @@ struct Walk<'a> {
     use_gateways: bool,
     /// By `Entry::order`. Groups may list one another.
     visited: BTreeSet<usize>,
+    /// The names met in `COUSIN` and `BACKUP` lists, so that a long list costs no more than its length.
+    listed: BTreeSet<&'a str>,
     routes: Routes<'a>,
 }
 
@@ -125,7 +128,7 @@ impl<'a> Walk<'a> {
     fn agent_servers(&mut self) -> Result<(), Error> {
         let document = self.document;
         let is_agent = |name: &str| name.eq_ignore_ascii_case(AGENT_SERVER);
-        let mut servers: Vec<_> = document
+        let servers: Vec<_> = document
             .section(Section::Server)
             .filter(|server| {
                 is_agent(&server.name)
@@ -156,7 +159,8 @@ impl<'a> Walk<'a> {
 
         for service in document.section(Section::Service) {
             if stems.contains(service.name.as_str()) || stems.contains(stem(&service.name)) {
-                servers.extend(self.providers(service)?);
+                let providers = self.providers(service)?;
+                self.visit(providers)?;
             }
         }
         self.visit(servers)
@@ -209,7 +213,11 @@ impl<'a> Walk<'a> {
                 .into_iter()
                 .filter_map(|key| entry.item(key))
             {
-                for name in item.value.split([',', ' ']).filter(|name| !name.is_empty()) {
+                for name in item
+                    .value
+                    .split([',', ' '])
+                    .filter(|name| !name.is_empty() && self.listed.insert(name))
+                {
                     pending.extend(document.follow(
                         item,
                         name,

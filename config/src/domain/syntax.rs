@@ -7,7 +7,7 @@ use super::section::Section;
 use super::tokens::{self, ENDS_WORD, Kind, Token};
 use crate::error::{Error, Place, nearest, shown};
 use crate::item::{Item, Items};
-use crate::limits::{MAX_ENTRIES, MAX_NODES};
+use crate::limits::{MAX_ENTRIES, MAX_FILE_BYTES, MAX_NODES};
 
 pub(super) fn parse(file: &str, text: &str) -> Result<Layer, Error> {
     let mut reader = Reader {
@@ -79,6 +79,8 @@ struct Reader<'a> {
     /// The entry being read: its name, and the tokens after it.
     open: Option<(Token<'a>, Vec<Token<'a>>)>,
     occurrences: BTreeMap<(Section, &'a str), usize>,
+    /// Bytes of values in `layer`. `DEFAULT:` could multiply them far beyond the file's size.
+    kept_bytes: usize,
     layer: Layer,
 }
 
@@ -129,6 +131,20 @@ impl<'a> Reader<'a> {
                 "give tcmesh a file with only *DOMAIN, *NODE and *GATEWAY",
             ));
         }
+        self.kept_bytes += body
+            .items
+            .values()
+            .map(|item| item.value.len())
+            .sum::<usize>();
+        if self.kept_bytes > MAX_FILE_BYTES {
+            return Err(place.error(
+                format!(
+                    "with its defaults the domain file comes to more than {} MiB",
+                    MAX_FILE_BYTES >> 20
+                ),
+                "shorten the values under DEFAULT:",
+            ));
+        }
         let occurrence = self.occurrences.entry((section, name.text)).or_default();
         *occurrence += 1;
         if *occurrence > MAX_NODES {
@@ -148,7 +164,7 @@ impl<'a> Reader<'a> {
                 order: self.layer.0.len(),
                 place,
                 items: body.items,
-                faults: body.fault.into_iter().collect(),
+                fault: body.fault,
             },
         );
         Ok(())

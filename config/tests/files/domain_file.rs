@@ -210,6 +210,13 @@ fn limits_are_refused_at_once() {
     let named = |length| domain(nodes(0) + &"n".repeat(length), None);
     named(63).unwrap();
     refused(named(64), 4, "1 to 63");
+
+    let multiplied = format!(
+        "*SERVER\nDEFAULT: CLOPT = {}\n{}",
+        "x".repeat(1 << 16),
+        "s\n".repeat(1000)
+    );
+    refused(domain(multiplied, None), 259, "more than 16 MiB");
 }
 
 #[test]
