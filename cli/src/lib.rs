@@ -10,3 +10,4 @@ pub mod exit;
 pub mod flags;
 pub mod output;
 pub mod record;
+pub mod testbed;

@@ -3,6 +3,7 @@
 mod agent;
 mod cert;
 mod check;
+mod demo;
 mod gateway;
 mod get;
 mod invalidate;
@@ -48,6 +49,8 @@ pub fn definition() -> clap::Command {
 #[derive(Parser)]
 #[command(name = "tcmesh", version, after_help = EXIT_CODES)]
 enum Command {
+    /// Run two domains of two nodes on this host, and show an invalidation reaching them all
+    Demo(demo::Args),
     /// Read the cache file, the domain file or both, and show what they mean
     Check(check::Args),
     /// Make and change the domain's certificates
@@ -75,6 +78,7 @@ enum Command {
 impl Command {
     fn run(self, settings: &Settings) -> Outcome {
         match self {
+            Self::Demo(args) => demo::run(args),
             Self::Check(args) => check::run(args, settings),
             Self::Cert(args) => cert::run(args, settings),
             Self::Segment(args) => segment::run(args, settings),

@@ -1,0 +1,10 @@
+//! Whole-system tests: real processes, real shared memory and real QUIC, one module per topic.
+
+mod harness;
+
+mod command_line;
+mod demo;
+mod deploy;
+mod fan_out;
+mod lifecycle;
+mod outage;
