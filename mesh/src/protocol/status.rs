@@ -53,7 +53,8 @@ impl Member {
         // Its first sight clears, so a read-only node that can be reached is worth waiting for.
         let awaited = entry.kind == Some(Kind::ReadOnly) && entry.route.is_some();
         let current = self.current_until(entry) >= entry.reach.since.max(NEVER + 1);
-        (entry.holds_frontier() || awaited) && (entry.reach.unreachable || !current)
+        // Callers give a lost route a grace, but whoever waits for sync must not go ahead during it.
+        (entry.holds_frontier() || awaited) && (entry.route.is_none() || !current)
     }
 
     fn held_by(&self, now: Time, names: &Names<'_>) -> Vec<String> {
