@@ -86,7 +86,11 @@ impl Table {
 
     pub fn dial_failed(&mut self, target: &Target, why: Error) {
         if why != Error::Duplicate && !self.is_served(target) {
-            self.warn(&format!("cannot link to {}: {why}", label(target)));
+            let name = self
+                .reached
+                .get(target)
+                .map_or(label(target), |who| self.name(who));
+            self.warn(&name, &format!("cannot link to {}: {why}", label(target)));
             self.reasons.insert(label(target), why);
         }
     }
@@ -141,7 +145,7 @@ impl Table {
             old => {
                 let line = match old {
                     Some(_) => format!("linked to {} again, which has restarted", self.name(&who)),
-                    None => format!("linked to {}", self.name(&who)),
+                    None => linked_line(&self.name(&who)),
                 };
                 if let Some(repeats) = self.throttle.admit(&line, Instant::now()) {
                     let address = new.connection.address();
@@ -163,7 +167,8 @@ impl Table {
         if self.is_over || *why == Error::Duplicate {
             return;
         }
-        self.warn(&format!("lost the link to {}: {why}", self.name(who)));
+        let name = self.name(who);
+        self.warn(&name, &format!("lost the link to {name}: {why}"));
         if who.domain == self.setup.settings.domain {
             self.reasons.insert(who.name.clone(), why.clone());
         }
@@ -213,11 +218,17 @@ impl Table {
         }
     }
 
-    fn warn(&mut self, line: &str) {
+    /// Bad news about `name` that is written is always followed by the good news.
+    fn warn(&mut self, name: &str, line: &str) {
         if let Some(repeats) = self.throttle.admit(line, Instant::now()) {
+            self.throttle.forget(&linked_line(name));
             tracing::warn!(repeats = (repeats > 0).then_some(repeats), "{line}");
         }
     }
+}
+
+fn linked_line(name: &str) -> String {
+    format!("linked to {name}")
 }
 
 fn label(target: &Target) -> String {

@@ -40,6 +40,11 @@ impl Throttle {
         self.kinds.insert(kind.to_owned(), first);
         Some(0)
     }
+
+    /// Lets the next line of this kind through.
+    pub fn forget(&mut self, kind: &str) {
+        self.kinds.remove(kind);
+    }
 }
 
 const QUIET: Duration = Duration::from_secs(60);

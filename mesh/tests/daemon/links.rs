@@ -190,6 +190,9 @@ fn a_killed_agent_which_cannot_dial_resets_its_old_link() {
     // Not "no UDP answer", which would mean that the gateway had waited for the idle timeout.
     agw.wait_for_line(&["lost the link to a1: the peer restarted"]);
     a1.wait_for_link("agw");
+    agw.wait("the log to say so", || {
+        agw.log().matches("linked to a1").count() == 2
+    });
 }
 
 #[test]
