@@ -136,7 +136,7 @@ impl Member {
             self.pace.hurry(now, domain == self.domain);
         }
         if newer_card && self.is_relay() {
-            self.links.beat(|_| true);
+            self.spread_news();
         }
         self.note_head(slot, card.incarnation, head, time);
     }

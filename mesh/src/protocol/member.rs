@@ -130,7 +130,7 @@ impl Member {
         for id in links.map(|(id, _)| id).collect::<Vec<_>>() {
             self.close(id, CloseReason::Untrusted);
         }
-        self.links.beat(|_| true);
+        self.spread_news();
         self.topology_changed = true;
         self.settle();
         Ok(())

@@ -32,6 +32,8 @@ mod route;
 mod settings;
 mod status;
 mod stream;
+#[cfg(test)]
+mod tests;
 mod time;
 mod wire;
 

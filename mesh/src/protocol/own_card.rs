@@ -79,7 +79,7 @@ impl Member {
             self.pace.hurry(self.now, true);
         }
         self.own.card = Arc::new(card);
-        self.links.beat(|_| true);
+        self.spread_news();
         if self.sink.is_some() {
             // Acknowledgements name the card, and origins will stop counting the old one.
             for origin in self.directory.slots() {

@@ -83,6 +83,22 @@ impl Member {
         self.pace.wake_at(next);
     }
 
+    /// Sends a heartbeat on every link without waiting for its interval. News that keeps coming,
+    /// as when a whole mesh starts, is gathered: each heartbeat makes its receiver route anew.
+    pub(super) fn spread_news(&mut self) {
+        let (now, pace) = (self.now, &mut self.pace);
+        self.links.beat(|link| {
+            let earliest = link
+                .own_tokens
+                .map_or(now, |(_, latest)| latest + NEWS_INTERVAL);
+            if now < earliest {
+                link.next_beat = link.next_beat.min(earliest);
+                pace.wake_at(earliest);
+            }
+            now >= earliest
+        });
+    }
+
     pub(super) fn tick(&mut self) {
         let now = self.now;
         self.pace.next_tick = time::next_beat(now, self.pace.direct);
@@ -138,6 +154,7 @@ impl Member {
 
 const MIN_INTERVAL: Time = 10;
 const MAX_INTERVAL: Time = 60_000;
+const NEWS_INTERVAL: Time = 20;
 const HURRIED_INTERVAL: Time = 40;
 const HURRY_FOR: Time = 480;
 /// Added to two missed heartbeats before routes avoid a link.

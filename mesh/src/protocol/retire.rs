@@ -58,7 +58,7 @@ impl Member {
         if earlier == NEVER || at > earlier + MARGIN {
             // A second retirement means that it ran in between, so this is a second gap.
             entry.retired = false;
-            self.links.beat(|_| true);
+            self.spread_news();
         }
         if !self.frontier.retirements.contains(&slot) {
             self.frontier.retirements.push(slot);

@@ -52,7 +52,7 @@ impl Member {
             self.enrol(slot, kind, retired);
         }
         if grew && self.is_relay() {
-            self.links.beat(|_| true);
+            self.spread_news();
         }
         self.prune_retirements();
         self.frontier.stale = true;
