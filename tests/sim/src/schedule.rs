@@ -5,7 +5,7 @@ use std::ops::AddAssign;
 use fastrand::Rng;
 
 use crate::checker::{Failure, Promise};
-use crate::plan::{Part, Plan};
+use crate::plan::{Part, random_plan};
 use crate::segment::{KEYS, Sabotage};
 use crate::world::World;
 
@@ -94,67 +94,6 @@ pub fn run(
         hits: world.checker.reads,
         ..schedule.tally
     })
-}
-
-/// One to four domains in a random tree, often with further bridges that make rings.
-fn random_plan(rng: &mut Rng, gentle: bool) -> Plan {
-    let mut plan = Plan {
-        relay_buffer: [0, 500, 1 << 20][rng.usize(..3)],
-        blind: rng.u8(..4) == 0,
-        same_names: rng.u8(..4) == 0,
-        ..Plan::default()
-    };
-    if !gentle && rng.bool() {
-        plan.log_capacity = rng.usize(1..6);
-    }
-    let domains = [1, 1, 2, 2, 2, 3, 3, 4][rng.usize(..8)];
-    let mut gateways: Vec<Vec<usize>> = Vec::new();
-    for domain in 0..domains {
-        plan.add(domain, Part::Node);
-        for _ in 0..[rng.usize(1..4), rng.usize(..2)][usize::from(domains > 1)] {
-            plan.add(
-                domain,
-                if rng.u8(..4) == 0 {
-                    Part::ReadOnly
-                } else {
-                    Part::Node
-                },
-            );
-        }
-        if rng.u8(..10) == 0 {
-            plan.add(domain, Part::Feed);
-        }
-        let count = usize::from(domains > 1) + usize::from(rng.u8(..3) == 0);
-        gateways.push(
-            (0..count)
-                .map(|_| plan.add(domain, Part::Gateway))
-                .collect(),
-        );
-    }
-    let mut bridge = |rng: &mut Rng, gateway: usize, domain: usize| {
-        let other = gateways[domain][rng.usize(..gateways[domain].len())];
-        let pair = (gateway.min(other), gateway.max(other));
-        if !plan.bridges.contains(&pair) {
-            plan.bridges.push(pair);
-        }
-    };
-    for (domain, own) in gateways.iter().enumerate().filter(|_| domains > 1) {
-        for (index, &gateway) in own.iter().enumerate() {
-            if index == 0 && domain > 0 {
-                let earlier = rng.usize(..domain);
-                bridge(rng, gateway, earlier);
-            }
-            if index > 0 || rng.u8(..3) == 0 {
-                let other = (domain + rng.usize(1..domains)) % domains;
-                bridge(rng, gateway, other);
-            }
-        }
-    }
-    let limit = [1000, 2000, 3000, 3000][rng.usize(..4)];
-    for host in &mut plan.hosts {
-        host.stale_limit = if rng.u8(..4) == 0 { 2 * limit } else { limit };
-    }
-    plan
 }
 
 struct Schedule {
