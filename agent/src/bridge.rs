@@ -7,19 +7,23 @@ use std::time::Duration;
 use cachecore::internal::{self, CacheSettings, Change, Port};
 use tcmesh_mesh::protocol::{Batch, ClearCause, Cursor, DomainId, Op, Origin, Sink, Source};
 
+use crate::meter::Meter;
+
 /// One thread uses all clones, so the lock is never contended.
 #[derive(Clone)]
 pub(crate) struct Bridge {
     port: Arc<Mutex<Port>>,
     /// Caches whose `SIZE_KEY` was seen to differ on another node.
     warned: HashSet<String>,
+    meter: Arc<Meter>,
 }
 
 impl Bridge {
-    pub(crate) fn new(port: Port) -> Self {
+    pub(crate) fn new(port: Port, meter: Arc<Meter>) -> Self {
         Self {
             port: Arc::new(Mutex::new(port)),
             warned: HashSet::new(),
+            meter,
         }
     }
 
@@ -83,6 +87,11 @@ impl Sink for Bridge {
                      clears the cache; give it one SIZE_KEY on every node",
                     origin.name
                 );
+            }
+            if !fits {
+                self.meter.count_mismatch();
+            } else if change == Change::Lost {
+                self.meter.count_loss();
             }
             port.apply(cache, if fits { change } else { Change::Clear });
         }

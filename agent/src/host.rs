@@ -1,12 +1,13 @@
 //! The agent's part of the daemon: it holds the segment, and follows it when it is replaced.
 
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use cachecore::Segment;
 use cachecore::internal::{self, Port};
 use tcmesh_config::CacheFile;
-use tcmesh_mesh::daemon::{Host, HostError, Links, Setup, Wake};
+use tcmesh_mesh::daemon::{Handle, Host, HostError, Links, Setup, Wake};
 use tcmesh_mesh::protocol::{Member, RetireError, Settings};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
@@ -14,6 +15,8 @@ use tokio::time::{Instant, sleep};
 use crate::Error;
 use crate::bell::Listener;
 use crate::bridge::Bridge;
+use crate::meter::Meter;
+use crate::node::Node;
 use crate::replies::Replies;
 use crate::request::{Reply, Request};
 use crate::status::MeshStatus;
@@ -24,6 +27,7 @@ pub struct Agent {
     reread: Box<dyn Fn() -> Result<CacheFile, tcmesh_config::Error> + Send>,
     rules: Rules,
     hold: Option<Hold>,
+    meter: Arc<Meter>,
 }
 
 impl Agent {
@@ -38,7 +42,14 @@ impl Agent {
             reread: Box::new(reread),
             rules: Rules::of(setup),
             hold: None,
+            meter: Arc::default(),
         }
+    }
+
+    /// This agent as its monitor and its robots see it, once `daemon` runs it.
+    pub fn node(&self, daemon: Handle, setup: &Setup) -> Node {
+        let member = tcmesh_monitor::mesh::Member::new(daemon, setup);
+        Node::of_agent(self.file.clone(), member, self.meter.clone())
     }
 
     /// Whether this cache file calls for an agent at all.
@@ -91,7 +102,7 @@ impl Host for Agent {
         self.adopt(&port);
         settings.stale_limit_ms = stale_limit_ms(&port);
         let listener = Listener::start(port.bell()).map_err(Error::Thread)?;
-        let bridge = Bridge::new(port);
+        let bridge = Bridge::new(port, self.meter.clone());
         let member = Member::node(
             self.now(),
             seed,
@@ -102,7 +113,7 @@ impl Host for Agent {
         self.hold = Some(Hold {
             bridge,
             listener,
-            replies: Replies::default(),
+            replies: Replies::new(self.meter.clone()),
             next_pulse: 0,
             caught_up: false,
         });

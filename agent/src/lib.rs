@@ -14,12 +14,15 @@
 mod bell;
 mod bridge;
 mod host;
+mod meter;
+mod node;
 mod replies;
 mod request;
 pub mod status;
 pub mod verify;
 
 pub use host::Agent;
+pub use node::Node;
 pub use request::retire;
 
 /// Why an agent cannot run, or did not do what it was asked.

@@ -1,17 +1,30 @@
 //! Passes the other nodes' confirmations on to the callers that wait in the segment.
 
+use std::sync::Arc;
+
 use cachecore::internal::{Port, Progress};
 use tcmesh_mesh::protocol::{Confirmations, Row};
 
-#[derive(Default)]
+use crate::meter::{Meter, Stopwatch};
+
 pub(crate) struct Replies {
     roster_version: Option<u64>,
     /// The least position among all nodes, and among the reachable ones.
     confirmed: u64,
     settled: u64,
+    stopwatch: Stopwatch,
 }
 
 impl Replies {
+    pub(crate) fn new(meter: Arc<Meter>) -> Self {
+        Self {
+            roster_version: None,
+            confirmed: 0,
+            settled: 0,
+            stopwatch: Stopwatch::new(meter),
+        }
+    }
+
     pub(crate) fn publish(&mut self, port: &Port, news: Option<Confirmations<'_>>) {
         if let Some(Confirmations {
             roster_version,
@@ -37,6 +50,7 @@ impl Replies {
         // Nothing is promised ahead of the log: the roster may grow, or this agent may die.
         let head = port.head();
         port.conclude(self.confirmed.min(head), self.settled.min(head));
+        self.stopwatch.note(head, self.confirmed);
     }
 }
 

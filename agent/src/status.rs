@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use cachecore::Segment;
 use cachecore::internal::{Admin, AgentState};
+use cachecore::{Segment, Stats};
 use serde::{Deserialize, Serialize};
 use tcmesh_mesh::daemon::LinkStatus;
 use tcmesh_mesh::protocol::{Settings, Status};
+use tcmesh_monitor::mesh::some_of;
 
 use crate::request::Request;
 
@@ -62,20 +63,28 @@ impl NodeStatus {
     pub fn with_caches(mut self, segment: &Segment) -> Result<Self, cachecore::Error> {
         for name in segment.cache_names()? {
             let stats = segment.cache(&name)?.stats()?;
-            self.caches.push(CacheStatus {
-                name,
-                records: stats.records,
-                hits: stats.hits,
-                misses: stats.misses,
-                hidden_records: stats.hidden_records,
-                slots: stats.slots,
-                used_slots: stats.used_slots,
-                refused_puts: stats.refused_puts,
-                evictions: stats.evictions,
-                clears: stats.clears,
-            });
+            self.caches.push(CacheStatus::new(name, &stats));
         }
         Ok(self)
+    }
+
+    /// Why the node is not in sync, as a sentence.
+    pub fn trouble(&self) -> Option<String> {
+        let why = match self.agent {
+            _ if self.in_sync => return None,
+            Liveness::Stalled => "its agent does not answer".into(),
+            Liveness::Absent => "its agent is not running".into(),
+            _ if self.mesh.held_by.is_empty() => "it is catching up".into(),
+            _ => format!("it waits for {}", some_of(&self.mesh.held_by)),
+        };
+        Some(format!("{} is not in sync: {why}.", self.name()))
+    }
+
+    pub fn name(&self) -> &str {
+        match &*self.mesh.node {
+            "" => "This node",
+            name => name,
+        }
     }
 }
 
@@ -102,6 +111,23 @@ pub struct CacheStatus {
     pub refused_puts: u64,
     pub evictions: u64,
     pub clears: u64,
+}
+
+impl CacheStatus {
+    pub(crate) fn new(name: String, stats: &Stats) -> Self {
+        Self {
+            name,
+            records: stats.records,
+            hits: stats.hits,
+            misses: stats.misses,
+            hidden_records: stats.hidden_records,
+            slots: stats.slots,
+            used_slots: stats.used_slots,
+            refused_puts: stats.refused_puts,
+            evictions: stats.evictions,
+            clears: stats.clears,
+        }
+    }
 }
 
 /// The part that only the agent knows. It travels through the segment, perhaps between releases.

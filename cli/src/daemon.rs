@@ -43,8 +43,8 @@ pub fn start_log() -> Result<(), Failure> {
     log.try_init().map_err(Failure::other)
 }
 
-/// Takes a member's port, obeying `TCMESH_GSO`, and lets signals stop and reload it. Call it inside
-/// [`block_on`].
+/// Takes a member's port, obeying `TCMESH_GSO`, lets signals stop and reload it, and keeps systemd
+/// informed. Call it inside [`block_on`].
 pub fn bind(
     setup: Setup,
     reload: impl Fn() -> Result<Setup, HostError> + Send + Sync + 'static,
@@ -52,6 +52,11 @@ pub fn bind(
     let gso = choice("TCMESH_GSO", ["on", "off"])? == "on";
     let mut daemon = Daemon::bind(setup.with_gso(gso), reload)?;
     daemon.catch_signals()?;
+    let handle = daemon.handle();
+    crate::systemd::attend(move || {
+        let handle = handle.clone();
+        async move { handle.report().await.is_ok() }
+    });
     Ok(daemon)
 }
 

@@ -8,6 +8,8 @@ pub mod commands;
 pub mod daemon;
 pub mod exit;
 pub mod flags;
+pub mod monitoring;
 pub mod output;
 pub mod record;
+pub mod systemd;
 pub mod testbed;

@@ -1,16 +1,24 @@
 //! `tcmesh agent`: the node's daemon, in the foreground.
 
+use std::sync::Arc;
+
 use tcmesh_agent::Agent;
 use tcmesh_config::{CacheFile, Settings};
 use tcmesh_mesh::daemon::{Error, Setup};
 
 use crate::daemon;
 use crate::exit::{Exit, Outcome};
+use crate::monitoring::{MonitorFlags, RobotFlags, Services};
 
 #[derive(clap::Args)]
-pub(super) struct Args {}
+pub(super) struct Args {
+    #[command(flatten)]
+    monitor: MonitorFlags,
+    #[command(flatten)]
+    robots: RobotFlags,
+}
 
-pub(super) fn run(_: Args, settings: &Settings) -> Outcome {
+pub(super) fn run(args: Args, settings: &Settings) -> Outcome {
     daemon::start_log()?;
     let file = settings.cache_file()?;
     Agent::check(&file)?;
@@ -21,9 +29,11 @@ pub(super) fn run(_: Args, settings: &Settings) -> Outcome {
     let (for_agent, for_daemon) = (settings.clone(), settings.clone());
     let agent = Agent::new(file, &setup, move || for_agent.cache_file());
     daemon::block_on(async {
-        let daemon = daemon::bind(setup, move || {
+        let daemon = daemon::bind(setup.clone(), move || {
             Ok(load(&for_daemon, &for_daemon.cache_file()?)?)
         })?;
+        let node = Arc::new(agent.node(daemon.handle(), &setup));
+        let _services = Services::from_flags(&args.monitor, Some(&args.robots), node)?;
         match daemon.run(agent).await {
             Ok(()) => Ok(Exit::Done),
             Err(Error::Host(error)) => match error.downcast::<tcmesh_agent::Error>() {

@@ -1,16 +1,22 @@
 //! `tcmesh gateway`: one `*GATEWAY` entry, in the foreground.
 
+use std::sync::Arc;
+
 use tcmesh_config::Settings;
 use tcmesh_gateway::Relay;
 use tcmesh_mesh::daemon::{Error, Setup};
+use tcmesh_monitor::mesh::{Gateway, Member};
 
 use crate::daemon;
 use crate::exit::{Exit, Outcome};
+use crate::monitoring::{MonitorFlags, Services};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// The *GATEWAY entry to run
     name: String,
+    #[command(flatten)]
+    monitor: MonitorFlags,
 }
 
 pub(super) fn run(args: Args, settings: &Settings) -> Outcome {
@@ -19,7 +25,9 @@ pub(super) fn run(args: Args, settings: &Settings) -> Outcome {
     let load = move || load(&args.name, &settings);
     let setup = load()?;
     daemon::block_on(async {
-        let daemon = daemon::bind(setup, move || Ok(load()?))?;
+        let daemon = daemon::bind(setup.clone(), move || Ok(load()?))?;
+        let gateway = Arc::new(Gateway(Member::new(daemon.handle(), &setup)));
+        let _services = Services::from_flags(&args.monitor, None, gateway)?;
         daemon.run(Relay).await?;
         Ok(Exit::Done)
     })

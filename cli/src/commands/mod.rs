@@ -3,8 +3,10 @@
 mod agent;
 mod cert;
 mod check;
+mod console;
 mod demo;
 mod gateway;
+mod generate;
 mod get;
 mod invalidate;
 mod node;
@@ -14,6 +16,7 @@ mod status;
 mod verify;
 
 use std::ffi::OsString;
+use std::path::Path;
 
 use clap::{CommandFactory, FromArgMatches, Parser};
 use tcmesh_config::Settings;
@@ -22,7 +25,16 @@ use crate::exit::{Exit, Outcome};
 use crate::flags;
 
 /// Runs the command line `arguments`, which begin with the program's name.
+///
+/// Under the name `TPFMAGENT`, which Tmax's files know, the program is `tcmesh agent`.
 pub fn run(arguments: impl IntoIterator<Item = OsString>) -> Outcome {
+    let mut arguments = Vec::from_iter(arguments);
+    if arguments
+        .first()
+        .is_some_and(|program| Path::new(program).ends_with("TPFMAGENT"))
+    {
+        arguments.splice(..1, ["tcmesh".into(), "agent".into()]);
+    }
     let parsed = definition()
         .try_get_matches_from(arguments)
         .and_then(|matches| Ok((Command::from_arg_matches(&matches)?, matches)));
@@ -73,6 +85,10 @@ enum Command {
     Node(node::Args),
     /// Measure staleness on a live mesh, with canaries that touch no record
     Verify(verify::Args),
+    /// Type commands for this node, or for any daemon through its monitor
+    Console(console::Args),
+    /// Make man pages or shell completions
+    Generate(generate::Args),
 }
 
 impl Command {
@@ -90,6 +106,8 @@ impl Command {
             Self::Status(args) => status::run(args, settings),
             Self::Node(args) => node::run(args, settings),
             Self::Verify(args) => verify::run(args, settings),
+            Self::Console(args) => console::run(args, settings),
+            Self::Generate(args) => generate::run(args),
         }
     }
 }

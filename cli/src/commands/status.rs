@@ -63,23 +63,11 @@ fn look(file: &CacheFile) -> Result<(Segment, NodeStatus), Error> {
 
 fn print(status: &NodeStatus) -> Result<(), Failure> {
     let mesh = &status.mesh;
-    let node = if mesh.node.is_empty() {
-        "This node"
-    } else {
-        &mesh.node
-    };
-    match status.agent {
-        Liveness::NotNeeded => outln!("{node} stands alone: its cache file has no AGENT_SVC."),
-        _ if status.in_sync => outln!("{node} is in sync."),
-        Liveness::Running if mesh.held_by.is_empty() => {
-            outln!("{node} is not in sync: it is catching up.")
-        }
-        Liveness::Running => outln!(
-            "{node} is not in sync: it waits for {}.",
-            mesh.held_by.join(", ")
-        ),
-        Liveness::Stalled => outln!("{node} is not in sync: its agent does not answer."),
-        Liveness::Absent => outln!("{node} is not in sync: its agent is not running."),
+    let node = status.name();
+    match (status.agent, status.trouble()) {
+        (Liveness::NotNeeded, _) => outln!("{node} stands alone: its cache file has no AGENT_SVC."),
+        (_, None) => outln!("{node} is in sync."),
+        (_, Some(trouble)) => outln!("{trouble}"),
     }?;
     if status.agent != Liveness::NotNeeded {
         let limit = status

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::sync::{Mutex, mpsc, oneshot, watch};
 use tokio::task::{JoinSet, spawn_blocking};
 
 use super::{Error, HostError, LinkStatus, Pipe, Setup};
@@ -18,6 +18,7 @@ pub struct Handle {
     inputs: mpsc::Sender<Input>,
     /// Locked for a whole reload, so that an older reading never lands after a newer one.
     loader: Arc<Mutex<Loader>>,
+    refusal: watch::Sender<Option<String>>,
 }
 
 type Loader = Arc<dyn Fn() -> Result<Setup, HostError> + Send + Sync>;
@@ -28,6 +29,8 @@ pub struct Report {
     pub status: Status,
     pub links: Vec<LinkStatus>,
     pub expiries: Vec<Expiry>,
+    /// Why the last reload was refused, if it was.
+    pub refused_reload: Option<String>,
 }
 
 pub(super) enum Input {
@@ -41,7 +44,15 @@ pub(super) enum Input {
 impl Handle {
     pub(super) fn new(inputs: mpsc::Sender<Input>, loader: Loader) -> Self {
         let loader = Arc::new(Mutex::new(loader));
-        Self { inputs, loader }
+        Self {
+            inputs,
+            loader,
+            refusal: watch::Sender::new(None),
+        }
+    }
+
+    pub(super) fn refused_reload(&self) -> Option<String> {
+        self.refusal.borrow().clone()
     }
 
     pub async fn report(&self) -> Result<Report, Error> {
@@ -51,6 +62,8 @@ impl Handle {
     /// Reads topology and certificates again, and logs the result. On an error nothing changes.
     pub async fn reload(&self) -> Result<(), Error> {
         let result = self.try_reload().await;
+        self.refusal
+            .send_replace(result.as_ref().err().map(Error::to_string));
         match &result {
             Ok(()) => tracing::info!("reloaded the topology and the certificates"),
             Err(error) => tracing::error!("reload refused, and the old settings stay: {error}"),

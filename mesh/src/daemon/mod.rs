@@ -157,6 +157,7 @@ impl Daemon {
                         status: pump.member.status(host.now()),
                         links: network.links().status(),
                         expiries: self.setup.credentials.expiries(),
+                        refused_reload: self.handle.refused_reload(),
                     });
                 }
                 Turn::Input(Input::Reconfigure(setup, reply)) => {
