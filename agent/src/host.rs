@@ -116,6 +116,7 @@ impl Host for Agent {
             replies: Replies::new(self.meter.clone()),
             next_pulse: 0,
             caught_up: false,
+            disagreeing: Vec::new(),
         });
         Ok(member)
     }
@@ -158,6 +159,7 @@ struct Hold {
     replies: Replies,
     next_pulse: u64,
     caught_up: bool,
+    disagreeing: Vec<String>,
 }
 
 impl Hold {
@@ -206,6 +208,17 @@ impl Hold {
                 tracing::warn!("no longer caught up with every node; `tcmesh status` says why")
             }
             _ => {}
+        }
+        let disagreeing = member.disagreeing();
+        if disagreeing != self.disagreeing {
+            match &disagreeing[..] {
+                [] => tracing::info!("no member's domain file is known to differ any more"),
+                names => tracing::warn!(
+                    "the domain file differs on {}; give all the same file, and send SIGHUP",
+                    names.join(", ")
+                ),
+            }
+            self.disagreeing = disagreeing;
         }
         if first || changed {
             self.publish_status(now, member, links);

@@ -32,6 +32,11 @@ pub fn delete(file: &CacheFile) -> Result<(), Error> {
     lifecycle::delete(file.shm_key)
 }
 
+/// The bytes that a segment made from this file takes.
+pub fn size_for(file: &CacheFile) -> usize {
+    crate::layout::Layout::of(&Settings::new(file)).size
+}
+
 /// A view of the segment that has the key when the view is made.
 pub struct Admin {
     segment: Segment,

@@ -7,7 +7,7 @@ mod port;
 mod records;
 mod shelf;
 
-pub use self::admin::{Admin, AgentState, attach, attach_or_create, create, delete};
+pub use self::admin::{Admin, AgentState, attach, attach_or_create, create, delete, size_for};
 pub use self::port::{Bell, Letter, Port};
 pub use self::records::{
     PatchError, drop_local, hash_lists, if_absent, patch, record_bytes, record_tags, tag_hashes,

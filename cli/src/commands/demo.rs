@@ -1,6 +1,6 @@
 //! `tcmesh demo`: two domains of two nodes as real processes, driven by the commands that it prints.
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,12 +10,12 @@ use std::{env, thread};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
 use crate::exit::{Exit, Failure, Outcome};
-use crate::testbed::{NodePlan, Plan, Ran, Signal, Testbed, process};
+use crate::testbed::{NodePlan, Plan, Ran, Signal, Testbed, free, process};
 use crate::{outln, output};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// Leave everything running until Ctrl-C, and print commands to try
+    /// Leave everything running until Ctrl-C, with a dashboard, and print commands to try
     #[arg(long)]
     keep: bool,
 }
@@ -33,6 +33,7 @@ pub(super) fn run(args: Args) -> Outcome {
     let mut demo = Demo {
         testbed: Testbed::new(&executable, "tcmesh-demo-")?,
         interrupted,
+        dashboard: args.keep.then(free::tcp_address).transpose()?,
     };
 
     let mut result = demo.show();
@@ -54,6 +55,8 @@ pub(super) fn run(args: Args) -> Outcome {
 struct Demo {
     testbed: Testbed,
     interrupted: Arc<AtomicBool>,
+    /// Where the first node has its monitor.
+    dashboard: Option<SocketAddr>,
 }
 
 impl Demo {
@@ -180,6 +183,9 @@ impl Demo {
                 shell_word(config)
             )?;
         }
+        if let Some(address) = self.dashboard {
+            outln!("\nThe dashboard of {} is at http://{address}/", NODES[0])?;
+        }
         outln!("\nPress Ctrl-C to stop and clean up.")?;
         while !self.is_interrupted() {
             thread::sleep(KEEP_POLL);
@@ -191,7 +197,11 @@ impl Demo {
         if self.is_interrupted() {
             return Err(interruption());
         }
-        self.testbed.start(name, self.testbed.daemon(name, &[])?)
+        let mut command = self.testbed.daemon(name, &[])?;
+        if let Some(address) = self.dashboard.filter(|_| name == NODES[0]) {
+            command.args(["--monitor", &address.to_string()]);
+        }
+        self.testbed.start(name, command)
     }
 
     fn wait_for(&self, node: &str) -> Result<(), Failure> {

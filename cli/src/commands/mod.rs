@@ -5,6 +5,7 @@ mod cert;
 mod check;
 mod console;
 mod demo;
+mod doctor;
 mod gateway;
 mod generate;
 mod get;
@@ -87,6 +88,8 @@ enum Command {
     Verify(verify::Args),
     /// Type commands for this node, or for any daemon through its monitor
     Console(console::Args),
+    /// Look for the cause of the usual troubles on this host
+    Doctor(doctor::Args),
     /// Make man pages or shell completions
     Generate(generate::Args),
 }
@@ -107,6 +110,7 @@ impl Command {
             Self::Node(args) => node::run(args, settings),
             Self::Verify(args) => verify::run(args, settings),
             Self::Console(args) => console::run(args, settings),
+            Self::Doctor(args) => doctor::run(args, settings),
             Self::Generate(args) => generate::run(args),
         }
     }

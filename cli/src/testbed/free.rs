@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::net::{IpAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
@@ -28,6 +28,13 @@ pub fn port(ip: IpAddr) -> Result<u16, Failure> {
         Failure::other(format_args!("cannot find a free UDP port at {ip}: {cause}"))
             .help("check that the loopback interface is up"),
     )
+}
+
+/// A TCP port that is free on loopback.
+pub fn tcp_address() -> Result<SocketAddr, Failure> {
+    let mut addresses = (0..MAX_TRIES).map(|_| (Ipv4Addr::LOCALHOST, fastrand::u16(PORTS)).into());
+    let free = addresses.find(|address| TcpListener::bind(address).is_ok());
+    free.ok_or_else(|| Failure::other("cannot find a free TCP port on loopback"))
 }
 
 /// A System V key that names neither a segment nor a semaphore set.

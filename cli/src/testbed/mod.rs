@@ -118,6 +118,8 @@ impl Testbed {
             "TCMESH_NODE",
             "TCMESH_CERTS",
             "TCMESH_STATE",
+            "TCMESH_MONITOR_TOKEN",
+            "TCMESH_MONITOR_TOKEN_FILE",
         ] {
             command.env_remove(variable);
         }

@@ -138,7 +138,8 @@ impl Member {
         self.directory.iter().filter_map(status).collect()
     }
 
-    fn disagreeing(&self) -> Vec<String> {
+    /// The same as in [`status`](Self::status), without building one.
+    pub fn disagreeing(&self) -> Vec<String> {
         let own = &self.own.card.listing;
         let differs =
             |theirs: &Listing<Slot>| theirs.nodes != own.nodes || !members(theirs).eq(members(own));
