@@ -201,11 +201,17 @@ pub(crate) struct Reader {
     waiting: (u64, u64),
     /// Entries before this have had their time to be finished.
     overdue: u64,
+    /// How long a caller may take over one append before it counts as killed or stopped.
+    patience_ms: u64,
 }
 
 impl Reader {
-    pub(crate) fn new() -> Self {
+    /// Giving up costs other nodes a clear, and waiting holds back their frontiers. So the wait is as
+    /// long as the smallest `STALE_LIMIT`, in seconds, can spare.
+    pub(crate) fn new(stale_limit: Option<u32>) -> Self {
+        let spare = stale_limit.map_or(u64::MAX, |seconds| u64::from(seconds) * 1000 / 5);
         Self {
+            patience_ms: spare.min(MAX_PATIENCE_MS),
             buffer: Box::new([0; MAX_BYTES]),
             waiting: (0, 0),
             overdue: 0,
@@ -253,7 +259,7 @@ impl Reader {
         let (seen_head, since) = self.waiting;
         if at >= seen_head {
             self.waiting = (head, now);
-        } else if now >= since + HOLE_WAIT_MS {
+        } else if now >= since + self.patience_ms {
             self.overdue = seen_head;
         }
         at < self.overdue
@@ -266,8 +272,7 @@ fn size(bytes: usize) -> u64 {
 }
 
 pub(crate) const MAX_BYTES: usize = 4096;
-/// How long a caller may take over one append before it counts as killed or stopped.
-const HOLE_WAIT_MS: u64 = 400;
+const MAX_PATIENCE_MS: u64 = 2000;
 const APPEND_TRIES: usize = 8;
 
 /// The most that an invalidation which nobody waits for is held back under load.

@@ -6,5 +6,6 @@ mod command_line;
 mod demo;
 mod deploy;
 mod fan_out;
+mod faults;
 mod lifecycle;
 mod outage;

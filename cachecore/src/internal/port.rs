@@ -48,7 +48,7 @@ impl Port {
         attachment.peers.conclude(confirmed, confirmed);
         let port = Self {
             segment: segment.clone(),
-            reader: Reader::new(),
+            reader: Reader::new(attachment.settings.smallest_stale_limit()),
             cursors: Cursors::load(attachment.cursors.clone(), || clear_all(&attachment)),
             answered: 0,
             attachment,

@@ -87,7 +87,7 @@ fn warm_up(bank: &Bank, worker: usize, rng: &mut fastrand::Rng) {
 
 #[test]
 fn a_death_in_an_append_is_reported_and_hides_no_other_entry() {
-    let node = Node::with("AGENT_SVC=SPFMAGENT", "SIZE_KEY=8");
+    let node = Node::with("AGENT_SVC=SPFMAGENT", "SIZE_KEY=8 STALE_LIMIT=1");
     let mut port = node.port();
     let [accepted] = shared_words::<1>();
     let (mut at, mut gaps) = (0, 0);

@@ -9,6 +9,7 @@
 //! Change the [`Plan`] for other addresses, caches or links. A failed test prints the daemons' logs.
 //! Every process, segment and file goes when the [`Mesh`] is dropped.
 
+mod network;
 mod tap;
 
 use std::collections::BTreeMap;
@@ -22,6 +23,7 @@ use cachecore::{Cache, Put, Segment};
 use tcmesh_cli::exit::Exit;
 use tcmesh_cli::testbed::{Plan, Ran, Signal, Testbed, process};
 
+pub use network::Network;
 pub use tap::Tap;
 
 pub const TCMESH: &str = env!("CARGO_BIN_EXE_tcmesh");
