@@ -13,6 +13,7 @@ use tcmesh_config::CacheFile;
 use tempfile::{NamedTempFile, TempDir};
 
 use crate::harness::{PATIENCE, TCMESH, run, wait_for};
+use crate::operations::site::Site;
 
 /// A demo in a process group of its own, as a shell would start it, and with its own `TMPDIR`.
 struct Demo {
@@ -187,6 +188,15 @@ fn keep_prints_commands_that_work_and_sigterm_cleans_up() {
         .collect();
     assert_eq!(codes, [0, 0, 0, 1, 0], "{results:#?}");
     assert_eq!(results[1].stdout.trim_end(), "1790");
+    let address = output
+        .split_once("is at http://")
+        .unwrap()
+        .1
+        .split('/')
+        .next();
+    let dashboard = Site(address.unwrap().parse().unwrap());
+    assert!(dashboard.get("/").1.contains("dashboard.js"));
+    assert!(dashboard.get("/api/view").1.contains("tokyo2@tokyo"));
 
     process::signal(&mut demo.child, Signal::TERM).unwrap();
     demo.finish(Exit::Done);

@@ -8,4 +8,5 @@ mod deploy;
 mod fan_out;
 mod faults;
 mod lifecycle;
+mod operations;
 mod outage;
