@@ -1,6 +1,6 @@
 //! One segment as this process sees it: every area, checked once against the mapping's size.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -32,7 +32,8 @@ pub(crate) struct Attachment {
     pub(crate) request: Blob,
     pub(crate) reply: Blob,
     pub(crate) caches: Vec<Arc<Area>>,
-    names: HashMap<String, usize>,
+    /// Not a `HashMap`, whose inner pointer valgrind reports to C programmers as a possible leak.
+    names: BTreeMap<String, usize>,
 }
 
 impl Attachment {

@@ -18,7 +18,7 @@ use crate::{Error, Segment};
 ///
 /// A key is `SIZE_KEY` bytes; a shorter one is padded with NULs.
 pub struct Cache {
-    bound: Latest<Bound>,
+    pub(crate) bound: Latest<Bound>,
     pub(crate) segment: Segment,
     name: Arc<str>,
 }
@@ -96,10 +96,19 @@ impl Cache {
     pub(crate) fn read<T>(
         &self,
         key: &[u8],
-        mut copy: impl FnMut(&Found<'_>, usize) -> Option<T>,
+        copy: impl FnMut(&Found<'_>, usize) -> Option<T>,
     ) -> Result<Lookup<T>, Error> {
         let tick = clock::tick();
-        let bound = self.open(tick)?;
+        Self::read_in(self.open(tick)?, tick, key, copy)
+    }
+
+    #[inline(always)]
+    pub(crate) fn read_in<T>(
+        bound: &Bound,
+        tick: Tick,
+        key: &[u8],
+        mut copy: impl FnMut(&Found<'_>, usize) -> Option<T>,
+    ) -> Result<Lookup<T>, Error> {
         let Area {
             table, counters, ..
         } = &*bound.area;

@@ -12,4 +12,5 @@ pub mod monitoring;
 pub mod output;
 pub mod record;
 pub mod systemd;
+pub mod tcache;
 pub mod testbed;

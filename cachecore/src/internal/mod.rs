@@ -3,15 +3,17 @@
 //! None of this is for applications: it may change in any release.
 
 mod admin;
+mod opened;
 mod port;
 mod records;
 mod shelf;
 
 pub use self::admin::{Admin, AgentState, attach, attach_or_create, create, delete, size_for};
+pub use self::opened::Opened;
 pub use self::port::{Bell, Letter, Port};
 pub use self::records::{
-    PatchError, drop_local, hash_lists, if_absent, patch, record_bytes, record_tags, tag_hashes,
-    void_ticket,
+    PatchError, drop_local, hash_lists, if_absent, last_key_len, patch, record_bytes, record_tags,
+    tag_hashes, void_ticket,
 };
 pub use self::shelf::{Shelf, Shelved};
 pub use crate::cursors::{Cursor, Origin};
@@ -22,3 +24,5 @@ pub use crate::sys::clock::now;
 
 /// The version of the segment's layout.
 pub const LAYOUT_VERSION: u64 = crate::layout::VERSION;
+/// The most tags that a record may have.
+pub const MAX_TAGS: usize = crate::table::MAX_TAGS;

@@ -46,6 +46,11 @@ pub fn drop_local(cache: &Cache, key: &[u8]) -> Result<bool, Error> {
     Ok(table.drop_record(padded(table, key, &mut padding)?, clock::tick().ms))
 }
 
+/// The cache's `SIZE_KEY` in the last segment that this handle used, even if that is gone.
+pub fn last_key_len(cache: &Cache) -> usize {
+    cache.bound.get().area.table.key_len
+}
+
 /// Has the put refused if the key has a record.
 pub fn if_absent(options: &mut PutOptions) -> &mut PutOptions {
     options.mode = Mode::IfAbsent;

@@ -41,7 +41,7 @@ impl Slots {
 
     /// Bytes in one slot.
     #[inline(always)]
-    pub(super) fn room(&self) -> usize {
+    pub(crate) fn room(&self) -> usize {
         (self.stride - HEADER_WORDS) * 8
     }
 
