@@ -10,3 +10,4 @@ mod faults;
 mod lifecycle;
 mod operations;
 mod outage;
+mod tcache;
