@@ -3,7 +3,6 @@
 #![allow(unsafe_code)]
 
 #[path = "../tests/library/compile.rs"]
-#[expect(dead_code, reason = "the tests use the rest")]
 mod compile;
 #[path = "../tests/library/site.rs"]
 #[expect(dead_code, reason = "the tests use the rest")]
