@@ -212,6 +212,21 @@ fn an_ack_counts_only_with_its_card_and_only_up_to_the_head() {
 }
 
 #[test]
+fn a_jump_of_the_clock_is_not_vouched_for() {
+    for (elapsed, vouched) in [(30, 30), (1_000_000, 0)] {
+        let (mut member, _) = node_with_cousin();
+        let frame = member.poll_transmit(NOW + elapsed, LINK).unwrap();
+        let mut reader = Reader::new(&frame).unwrap();
+        let offset =
+            std::iter::from_fn(|| reader.next().unwrap()).find_map(|message| match message {
+                Message::Fresh { offset, .. } => Some(offset),
+                _ => None,
+            });
+        assert_eq!(offset, Some(vouched));
+    }
+}
+
+#[test]
 fn a_replaced_segment_sends_nothing_more() {
     let (mut member, host) = node_with_cousin();
     host.0.lock().unwrap().replaced = true;
