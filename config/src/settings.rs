@@ -64,24 +64,6 @@ impl Settings {
             )
         })
     }
-
-    /// The state folder of the daemon with this name and port. It may not exist yet.
-    ///
-    /// The port is part of the default because two domains on one host may use the same names.
-    pub fn state_dir(&self, name: &str, port: u16) -> PathBuf {
-        self.state.clone().unwrap_or_else(|| {
-            let absolute = |name| {
-                variable(name)
-                    .map(PathBuf::from)
-                    .filter(|path| path.is_absolute())
-            };
-            absolute("STATE_DIRECTORY")
-                .or_else(|| Some(absolute("XDG_STATE_HOME")?.join("tcmesh")))
-                .or_else(|| Some(absolute("HOME")?.join(".local/state/tcmesh")))
-                .unwrap_or_else(|| "/var/lib/tcmesh".into())
-                .join(format!("{name}-{port}"))
-        })
-    }
 }
 
 /// One source of settings. Paths are `OsString`s, which serde carries even if they are not UTF-8.
