@@ -65,7 +65,24 @@ pub(super) fn draw(own: &Member, report: &Report) -> (Vec<Group>, Vec<Link>) {
             drawing.link(&gateway.name, &node.name, false);
         }
     }
+    draw_broken_bridges(&mut drawing, own, status);
     drawing.finish(own)
+}
+
+/// A link that was seen stays in the drawing for as long as one of its gateways is out of reach.
+fn draw_broken_bridges(drawing: &mut Drawing, own: &Member, status: &Status) {
+    let reach: BTreeMap<_, _> = status
+        .gateways
+        .iter()
+        .map(|it| (&it.name, it.reachable))
+        .collect();
+    let is_bridge = |ends: &[String; 2]| ends.iter().all(|end| reach.contains_key(end));
+    let mut bridges = crate::lock(&own.bridges);
+    bridges.retain(|ends| is_bridge(ends) && ends.iter().any(|end| !reach[end]));
+    for [one, other] in bridges.iter() {
+        drawing.link(one, other, false);
+    }
+    bridges.extend(drawing.links.keys().filter(|ends| is_bridge(ends)).cloned());
 }
 
 /// An origin's colour, and a word for it.

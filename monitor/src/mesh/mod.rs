@@ -3,6 +3,8 @@
 mod drawing;
 mod metrics;
 
+use std::collections::BTreeSet;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use serde_json::json;
@@ -16,7 +18,6 @@ use crate::view::{self, Bar, Bars, Condition, View, span};
 use crate::{Backend, Error, Health, Snapshot};
 
 /// A running agent or gateway, from outside its thread.
-#[derive(Clone)]
 pub struct Member {
     handle: Handle,
     name: String,
@@ -25,6 +26,8 @@ pub struct Member {
     is_gateway: bool,
     address: String,
     started: Date,
+    /// Links between gateways that have been drawn. Nobody reports one that is down.
+    bridges: Mutex<BTreeSet<[String; 2]>>,
 }
 
 impl Member {
@@ -43,6 +46,7 @@ impl Member {
                 .map(|at| at.to_string())
                 .unwrap_or_default(),
             started: Date::now(),
+            bridges: Mutex::default(),
         }
     }
 

@@ -106,6 +106,15 @@ fn it_draws_the_mesh_and_shows_who_holds_the_frontier_back() {
         (count(&page, "member bad"), count(&page, "link bad")),
         (1, 1)
     );
+
+    mesh.end("b-a", Signal::TERM);
+    let broken = serde_json::json!({"from": "a-b", "to": "b-a@b", "condition": "bad"});
+    wait_for("the link between the domains to be drawn as down", || {
+        site.json("/api/view")["view"]["links"]
+            .as_array()?
+            .contains(&broken)
+            .then_some(())
+    });
 }
 
 /// Domain files allow no such names, but a remote domain may run anything.

@@ -195,6 +195,10 @@ fn renewal_and_rotation_lose_no_invalidation_and_distrust_disconnects() {
     wait_for("b1 to be out of reach", || {
         (!near.invalidate("probe").unwrap().wait().is_confirmed()).then_some(())
     });
+    cert(&mesh, "a", "untrust a-b b/certs/ca.pem");
+    reload(&mut mesh, &["a1", "a2", "a-b", "b1"]);
+    await_confirmation_by(&mesh, "a1", &["a2"]);
+    await_confirmation_by(&mesh, "b1", &[]);
 }
 
 #[test]
