@@ -2,10 +2,12 @@
 
 use std::path::PathBuf;
 
+use clap::CommandFactory;
 use clap_complete::Shell;
 
 use crate::exit::{Exit, Failure, Outcome};
 use crate::output;
+use crate::tcache::{admin, backup, restore};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -29,14 +31,22 @@ pub(super) fn run(args: Args) -> Outcome {
             clap_complete::generate(shell, &mut definition, "tcmesh", &mut script);
             output::bytes(&script)?;
         }
-        What::Man { folder } => std::fs::create_dir_all(&folder)
-            .and_then(|()| clap_mangen::generate_to(definition, &folder))
-            .map_err(|cause| {
-                Failure::other(format_args!(
-                    "cannot write to {}: {cause}",
-                    folder.display()
-                ))
-            })?,
+        What::Man { folder } => {
+            let tools = [
+                admin::Args::command(),
+                backup::Args::command(),
+                restore::Args::command(),
+            ];
+            let mut programs = tools.into_iter().chain([definition]);
+            std::fs::create_dir_all(&folder)
+                .and_then(|()| programs.try_for_each(|it| clap_mangen::generate_to(it, &folder)))
+                .map_err(|cause| {
+                    Failure::other(format_args!(
+                        "cannot write to {}: {cause}",
+                        folder.display()
+                    ))
+                })?;
+        }
     }
     Ok(Exit::Done)
 }

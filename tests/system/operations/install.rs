@@ -1,10 +1,15 @@
 //! What the manual tells a new operator to do: install the package, and walk through two domains.
 
 use std::collections::BTreeMap;
-use std::fs;
+use std::path::Path;
+use std::process::Command;
+use std::{env, fs};
+
+use tcmesh_cli::exit::Exit;
 
 use super::host::Host;
 use super::site::{assert_holds, source};
+use crate::harness::{TCMESH, expect};
 
 /// Runs each `sh` block on the hosts that the line before it names, and compares the `text` block after it.
 #[test]
@@ -55,4 +60,19 @@ fn the_walk_through_two_domains_works_command_by_command() {
         ran >= 10 && compared >= 5,
         "{ran} blocks ran, and {compared} were compared"
     );
+}
+
+/// The package is made of this build, since a release build would take minutes. `tests/release` checks that.
+#[test]
+#[ignore = "needs root, dpkg-dev, pkgconf and systemd; tests/run runs it"]
+fn the_package_installs_and_works() {
+    let out = tempfile::tempdir().unwrap();
+    let mut package = Command::new(source("deploy/package"));
+    package
+        .env("BUILD_DIR", Path::new(TCMESH).parent().unwrap())
+        .env("LIB_DIR", env::current_exe().unwrap().parent().unwrap())
+        .env("OUT_DIR", out.path());
+    let mut check = Command::new(source("tests/check-package"));
+    check.arg(expect(Exit::Done, package).stdout.trim());
+    assert_holds(&expect(Exit::Done, check).stdout, &["The package works."]);
 }
