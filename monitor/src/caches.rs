@@ -11,11 +11,14 @@ use crate::{Error, Metrics, lock, view};
 #[derive(Debug, Default)]
 pub struct Survey {
     /// The last result, and until when it stands.
-    last: Mutex<Option<(Instant, Vec<(String, Stats)>)>>,
+    last: Mutex<Option<(Instant, Counts)>>,
 }
 
+/// Each cache's name and statistics.
+pub type Counts = Vec<(String, Stats)>;
+
 impl Survey {
-    pub fn take(&self, segment: &Segment) -> Result<Vec<(String, Stats)>, Error> {
+    pub fn take(&self, segment: &Segment) -> Result<Counts, Error> {
         self.paced(|| {
             let names = segment.cache_names()?.into_iter();
             names
@@ -24,10 +27,7 @@ impl Survey {
         })
     }
 
-    fn paced(
-        &self,
-        count: impl FnOnce() -> Result<Vec<(String, Stats)>, Error>,
-    ) -> Result<Vec<(String, Stats)>, Error> {
+    fn paced(&self, count: impl FnOnce() -> Result<Counts, Error>) -> Result<Counts, Error> {
         let mut last = lock(&self.last);
         let start = Instant::now();
         if let Some((_, caches)) = last.as_ref().filter(|(until, _)| start < *until) {
