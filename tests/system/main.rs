@@ -7,6 +7,7 @@ mod demo;
 mod deploy;
 mod fan_out;
 mod faults;
+mod groups;
 mod lifecycle;
 mod operations;
 mod outage;
