@@ -3,6 +3,7 @@
 use std::future::Future;
 use std::io::{self, IsTerminal};
 
+use tcmesh_gateway::postgres;
 use tcmesh_mesh::daemon::{self, Daemon, HostError, Setup};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
@@ -91,7 +92,9 @@ pub fn stop_signal() -> Result<impl Future<Output = ()>, Failure> {
 
 impl From<daemon::Error> for Failure {
     fn from(error: daemon::Error) -> Self {
-        match error.is_in_settings() {
+        let refused = matches!(&error, daemon::Error::Host(cause)
+            if cause.downcast_ref().is_some_and(postgres::Error::is_in_settings));
+        match error.is_in_settings() || refused {
             true => Self::usage(error),
             false => Self::other(error),
         }

@@ -64,12 +64,15 @@ impl Item {
     /// The error for a key that is given a second, different value.
     pub(crate) fn contradicts(&self, first: &Item) -> (String, String) {
         (
-            format!(
-                "{} is set twice, to {} and to {}",
-                self.key,
-                shown(&first.value),
-                shown(&self.value)
-            ),
+            match self.key.as_str() {
+                // It may hold a password.
+                "DSN" => "DSN is set twice".to_owned(),
+                key => format!(
+                    "{key} is set twice, to {} and to {}",
+                    shown(&first.value),
+                    shown(&self.value)
+                ),
+            },
             format!("remove this one or the one at {}", first.place),
         )
     }

@@ -26,13 +26,15 @@
 mod cache_file;
 mod domain;
 mod error;
+mod feed;
 mod item;
 pub mod limits;
 mod settings;
 mod text;
 mod topology;
 
-pub use cache_file::{AgentSvc, CacheFile, CacheSpec};
+pub use cache_file::{AgentSvc, CacheFile, CacheSpec, KeyField, KeyForm, Table};
 pub use error::Error;
+pub use feed::Feed;
 pub use settings::Settings;
 pub use topology::{Address, Gateway, GatewayType, Node, Timing, Topology};

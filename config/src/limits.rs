@@ -26,6 +26,12 @@ pub const MIN_SPARE_BYTES: u64 = 1024;
 pub const MIN_SIZE_LOG: u64 = 16;
 /// The largest `SIZE_LOG`, in KB.
 pub const MAX_SIZE_LOG: u64 = 4 << 20;
+/// The smallest `SIZE_WAL`, in KB.
+pub const MIN_SIZE_WAL: u64 = 1024;
+/// The largest `SIZE_WAL`, in KB.
+pub const MAX_SIZE_WAL: u64 = 1 << 30;
+/// `REPLICA_DELAY_MS`: ten minutes.
+pub const MAX_REPLICA_DELAY_MS: u64 = 600_000;
 /// Any time, in seconds: ten years.
 pub const MAX_SECONDS: u32 = 3653 * 86_400;
 /// Nodes in one domain.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use std::{fmt, fs, io};
 
 use crate::error::{Error, nearest, shown};
-use crate::{CacheFile, domain, text};
+use crate::{CacheFile, Feed, domain, text};
 
 /// One domain: its nodes and the gateways that carry invalidations.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -166,6 +166,8 @@ pub struct Gateway {
     pub remote: Option<Address>,
     /// `BACKUP_RGWADDR` and `BACKUP_RGWPORTNO`. Only with `remote`.
     pub backup: Option<Address>,
+    /// The database, with `GWTYPE=POSTGRES` and only then.
+    pub feed: Option<Feed>,
 }
 
 /// A `GWTYPE` that tcmesh offers. `Display` gives its spelling in the file.
@@ -176,6 +178,8 @@ pub enum GatewayType {
     TmaxNonTx,
     /// `TMAX`: the same.
     Tmax,
+    /// `POSTGRES`: a feed from a database.
+    Postgres,
 }
 
 impl fmt::Display for GatewayType {
@@ -183,6 +187,7 @@ impl fmt::Display for GatewayType {
         f.pad(match self {
             Self::TmaxNonTx => "TMAXNONTX",
             Self::Tmax => "TMAX",
+            Self::Postgres => "POSTGRES",
         })
     }
 }

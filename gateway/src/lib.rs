@@ -10,6 +10,8 @@
 
 #![forbid(unsafe_code)]
 
+pub mod postgres;
+
 use rustix::time::{ClockId, clock_gettime};
 use tcmesh_mesh::daemon::{Host, HostError};
 use tcmesh_mesh::protocol::{Member, Settings};

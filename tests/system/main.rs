@@ -11,4 +11,5 @@ mod groups;
 mod lifecycle;
 mod operations;
 mod outage;
+mod postgres;
 mod tcache;

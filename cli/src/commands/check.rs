@@ -1,7 +1,7 @@
 //! `tcmesh check`: shows what the files mean, and contacts nothing.
 
 use serde_json::{Value, json};
-use tcmesh_config::{Address, CacheFile, Settings, Topology};
+use tcmesh_config::{Address, CacheFile, Settings, Table, Topology};
 
 use crate::exit::{Exit, Failure, Outcome};
 use crate::{outln, output};
@@ -96,7 +96,21 @@ fn show_caches(file: &CacheFile) -> Result<(), Failure> {
                 cache.callback_name.as_deref().unwrap_or(NOTHING).to_owned(),
             ]
         }),
-    )
+    )?;
+    let tables = file.caches.iter().filter_map(|cache| {
+        let table = cache.table.as_ref()?;
+        let key = key_fields(table).join(", ");
+        Some([cache.name.clone(), table.to_string(), key])
+    });
+    if tables.clone().next().is_some() {
+        outln!()?;
+        output::table(["CACHE", "TABLE", "TABLE_KEY (COLUMN:TYPE@OFFSET)"], tables)?;
+    }
+    Ok(())
+}
+
+fn key_fields(table: &Table) -> Vec<String> {
+    table.key.iter().map(ToString::to_string).collect()
 }
 
 fn show_domain(topology: &Topology) -> Result<(), Failure> {
@@ -157,6 +171,8 @@ fn caches_json(file: &CacheFile) -> Vec<Value> {
             "inv_timeout": cache.inv_timeout,
             "stale_limit": cache.stale_limit,
             "ttl": cache.ttl,
+            "table": cache.table.as_ref().map(Table::to_string),
+            "table_key": cache.table.as_ref().map(key_fields),
         })
     });
     caches.collect()

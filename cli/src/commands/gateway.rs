@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use tcmesh_config::Settings;
 use tcmesh_gateway::Relay;
+use tcmesh_gateway::postgres::{Feed, Plan};
 use tcmesh_mesh::daemon::{Error, Setup};
 use tcmesh_monitor::mesh::{Gateway, Member};
 
@@ -23,19 +24,29 @@ pub(super) fn run(args: Args, settings: &Settings) -> Outcome {
     daemon::start_log()?;
     let settings = settings.clone();
     let load = move || load(&args.name, &settings);
-    let setup = load()?;
+    let (setup, feed) = load()?;
+    let first_feed = feed.clone();
+    let reload = move || match load()? {
+        (setup, feed) if feed == first_feed => Ok(setup),
+        _ => Err("a running gateway cannot change its database or tables; restart it".into()),
+    };
     daemon::block_on(async {
-        let daemon = daemon::bind(setup.clone(), move || Ok(load()?))?;
+        let daemon = daemon::bind(setup.clone(), reload)?;
         let gateway = Arc::new(Gateway(Member::new(daemon.handle(), &setup)));
         let _services = Services::from_flags(&args.monitor, None, gateway)?;
-        daemon.run(Relay).await?;
+        match feed {
+            Some(plan) => daemon.run(Feed::new(plan)).await?,
+            None => daemon.run(Relay).await?,
+        }
         Ok(Exit::Done)
     })
 }
 
-/// The cache file is optional. If named, it says which services lead to gateways.
-fn load(name: &str, settings: &Settings) -> Result<Setup, Error> {
+/// The cache file says which services lead to gateways. Only a feed needs one, for its tables.
+fn load(name: &str, settings: &Settings) -> Result<(Setup, Option<Plan>), Error> {
     let cache = settings.cache_file_if_named()?;
     let topology = settings.topology(cache.as_ref())?;
-    Setup::gateway(topology, name, settings.certs_dir()?)
+    let setup = Setup::gateway(topology, name, settings.certs_dir()?)?;
+    let feed = Plan::new(&setup, cache.as_ref()).map_err(|error| Error::Host(error.into()))?;
+    Ok((setup, feed))
 }

@@ -11,6 +11,7 @@ mod generate;
 mod get;
 mod invalidate;
 mod node;
+mod postgres;
 mod put;
 mod segment;
 mod status;
@@ -74,6 +75,8 @@ enum Command {
     Agent(agent::Args),
     /// Run one gateway, which joins this domain to others
     Gateway(gateway::Args),
+    /// Look after what a PostgreSQL feed keeps in its database
+    Postgres(postgres::Args),
     /// Store a record on this node
     Put(put::Args),
     /// Print a record of this node
@@ -103,6 +106,7 @@ impl Command {
             Self::Segment(args) => segment::run(args, settings),
             Self::Agent(args) => agent::run(args, settings),
             Self::Gateway(args) => gateway::run(args, settings),
+            Self::Postgres(args) => postgres::run(args, settings),
             Self::Put(args) => put::run(args, settings),
             Self::Get(args) => get::run(args, settings),
             Self::Invalidate(args) => invalidate::run(args, settings),

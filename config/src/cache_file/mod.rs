@@ -1,6 +1,7 @@
 //! The cache file, `pfmtcache.cfg`: what its keys mean and which values they may take.
 
 mod syntax;
+mod table;
 
 use std::fmt;
 use std::path::Path;
@@ -13,6 +14,7 @@ use crate::item::{Item, Items, extract, integer};
 use crate::limits::*;
 use crate::{Settings, text};
 use syntax::Block;
+pub use table::{KeyField, KeyForm, Table};
 
 /// A checked cache file. Sizes and times are in the file's own units.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -132,6 +134,8 @@ pub struct CacheSpec {
     pub ttl: u32,
     /// `CALLBACK_NAME`: the loader for `pfmTCacheItem`.
     pub callback_name: Option<String>,
+    /// `TABLE` and `TABLE_KEY`.
+    pub table: Option<Table>,
 }
 
 impl CacheSpec {
@@ -183,6 +187,7 @@ impl CacheSpec {
                 .map_or(Ok(DEFAULT_STALE_LIMIT), seconds)?,
             ttl: items.get("TTL").map_or(Ok(0), seconds)?,
             callback_name: items.get("CALLBACK_NAME").map(callback_name).transpose()?,
+            table: Table::read(&items, size_key)?,
             name,
         })
     }

@@ -48,15 +48,6 @@ impl Document {
         }
         let items = match (scope, self.blocks.last_mut()) {
             (Scope::Opens, _) => return self.open(item),
-            (Scope::Unoffered, _) => {
-                return Err(item.place.error(
-                    format!(
-                        "{} needs a PostgreSQL feed, which this version does not offer",
-                        item.key
-                    ),
-                    "remove the line, and invalidate from the application",
-                ));
-            }
             (Scope::File, _) | (Scope::Either, None) => &mut self.top,
             (Scope::Cache | Scope::Either, Some(block)) => &mut block.items,
             (Scope::Cache, None) => {
@@ -142,7 +133,9 @@ fn item(line: &str, place: Place) -> Result<Item, Error> {
     let value = value.trim();
     let unquoted = ['"', '\'']
         .iter()
-        .find_map(|quote| value.strip_prefix(*quote)?.strip_suffix(*quote));
+        .find_map(|quote| value.strip_prefix(*quote)?.strip_suffix(*quote))
+        // In `"schema"."table"` the outer quotes are not a pair.
+        .filter(|inside| !(value.starts_with('"') && inside.contains('"')));
     let value = unquoted.unwrap_or(value).trim().to_owned();
     if value.contains('=') {
         return Err(place.error(
@@ -159,7 +152,6 @@ enum Scope {
     /// Above the first cache it is every cache's default.
     Either,
     Opens,
-    Unoffered,
 }
 
 const KEYS: &[(&str, Scope)] = &[
@@ -179,8 +171,8 @@ const KEYS: &[(&str, Scope)] = &[
     ("INV_TIMEOUT", Scope::Cache),
     ("TTL", Scope::Cache),
     ("CALLBACK_NAME", Scope::Cache),
-    ("TABLE", Scope::Unoffered),
-    ("TABLE_KEY", Scope::Unoffered),
+    ("TABLE", Scope::Cache),
+    ("TABLE_KEY", Scope::Cache),
 ];
 
 /// Blanks, and the separators that people add from habit.

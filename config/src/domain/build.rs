@@ -10,7 +10,7 @@ use super::section::Section;
 use crate::error::{Error, nearest, shown};
 use crate::item::Item;
 use crate::limits::{MAX_GATEWAYS, MAX_NAME_BYTES, MAX_NODES, MAX_SECONDS};
-use crate::{Address, CacheFile, Gateway, GatewayType, Node, Timing, Topology};
+use crate::{Address, CacheFile, Feed, Gateway, GatewayType, Node, Timing, Topology};
 
 pub(super) fn topology(document: &Document, cache: Option<&CacheFile>) -> Result<Topology, Error> {
     let domain = domain(document)?;
@@ -59,7 +59,7 @@ pub(super) fn topology(document: &Document, cache: Option<&CacheFile>) -> Result
         let gateway = gateway(document, document.sole(entry)?, &nodes)?;
         claims.name(entry)?;
         claims.address(entry, &gateway.reach, "PORTNO")?;
-        if gateway.remote.is_none() {
+        if gateway.remote.is_none() && gateway.feed.is_none() {
             warnings.push(entry.place.warning(format_args!(
                 "gateway {} has no RGWADDR, so it waits for the other domain to dial",
                 gateway.name
@@ -177,20 +177,38 @@ fn gateway(document: &Document, entry: &Entry, nodes: &[Node]) -> Result<Gateway
         },
         remote,
         backup,
+        feed: feed(entry, kind)?,
     })
+}
+
+fn feed(entry: &Entry, kind: GatewayType) -> Result<Option<Feed>, Error> {
+    let refuse = |keys: &[&str], help: &str| match keys.iter().find_map(|key| entry.item(key)) {
+        Some(item) => {
+            let message = format!("{} does not go with GWTYPE={kind}", item.key);
+            Err(item.place.error(message, help))
+        }
+        None => Ok(()),
+    };
+    if kind != GatewayType::Postgres {
+        let help = "write GWTYPE=POSTGRES for a feed from a database";
+        return refuse(&["DSN", "SIZE_WAL", "REPLICA_DELAY_MS"], help).map(|()| None);
+    }
+    let help = "a feed links to no other domain; give that job to a second gateway";
+    refuse(&["RGWADDR"], help)?;
+    let dsn = entry.required("DSN", "a libpq connection string, in double quotes")?;
+    Feed::read(dsn, entry.item("SIZE_WAL"), entry.item("REPLICA_DELAY_MS")).map(Some)
 }
 
 fn gateway_type(item: &Item) -> Result<GatewayType, Error> {
     match item.value.to_ascii_uppercase().as_str() {
         "TMAXNONTX" => Ok(GatewayType::TmaxNonTx),
         "TMAX" => Ok(GatewayType::Tmax),
+        "POSTGRES" => Ok(GatewayType::Postgres),
         other => Err(item.error(
             "is not a type of gateway that tcmesh offers",
-            match nearest(other, ["TMAXNONTX", "TMAX"]) {
+            match nearest(other, ["TMAXNONTX", "TMAX", "POSTGRES"]) {
                 Some(near) => format!("did you mean {near}?"),
-                None => {
-                    "use TMAXNONTX or TMAX; both mean QUIC to another tcmesh gateway".to_owned()
-                }
+                None => "use TMAXNONTX or TMAX for QUIC to another domain, or POSTGRES".to_owned(),
             },
         )),
     }

@@ -45,6 +45,10 @@ impl<'a> Routes<'a> {
             walk.agent_servers()?;
         }
 
+        // No service leads to a feed, since nothing is sent to it.
+        let feeds = document.section(Section::Gateway).filter(is_feed);
+        (walk.routes.gateways).extend(feeds.map(|entry| entry.name.as_str()));
+
         if cache.is_some() && agent_svc.is_none() {
             let warning =
                 "the cache file has no AGENT_SVC, so its caches take no part in this domain";
@@ -88,7 +92,7 @@ impl<'a> Walk<'a> {
         if let Some(gateway) = self
             .document
             .section(Section::Gateway)
-            .next()
+            .find(|entry| !is_feed(entry))
             .filter(|_| cousins_only)
         {
             self.routes.warnings.push(gateway.place.warning(
@@ -228,6 +232,12 @@ impl<'a> Walk<'a> {
         }
         Ok(())
     }
+}
+
+/// A `DSN` counts too, so that a misspelt `GWTYPE` is an error and not a feed that nobody waits for.
+fn is_feed(gateway: &&Entry) -> bool {
+    let is_postgres = |kind: &Item| kind.value.eq_ignore_ascii_case("POSTGRES");
+    gateway.item("GWTYPE").is_some_and(is_postgres) || gateway.item("DSN").is_some()
 }
 
 /// The pairs in a server's `CLOPT = "-x OLD:NEW,OLD:NEW"`. What follows `--` is the program's own.

@@ -228,6 +228,11 @@ impl Body {
                             if tokens
                                 .first()
                                 .is_some_and(|next| next.kind == Kind::Unclosed) => {}
+                        (Some(_), None) if key == "DSN" => body.fail(
+                            place(token),
+                            "DSN has no value in quotes".into(),
+                            "write DSN = \"host=... dbname=... user=...\"".into(),
+                        ),
                         (Some(_), None) => {
                             body.fail(
                                 place(token),
@@ -252,11 +257,14 @@ impl Body {
                     } else {
                         continue;
                     };
-                    body.fail(
-                        place(token),
-                        format!("unexpected `{}`", shown(token.text)),
-                        help,
-                    );
+                    let message = match after_ours {
+                        // It may be the rest of a password.
+                        Some(key) if key.eq_ignore_ascii_case("DSN") => {
+                            "unexpected text after DSN".to_owned()
+                        }
+                        _ => format!("unexpected `{}`", shown(token.text)),
+                    };
+                    body.fail(place(token), message, help);
                 }
             }
         }

@@ -148,7 +148,7 @@ fn wrong_values_are_refused_at_their_line() {
         ("AGENT_SVC=|2", "not a service"),
         ("CALLBACK_NAME=../x", "C function"),
         ("STALE_LIMIT=0.5", "not a whole number"),
-        ("TABLE=rates", "does not offer"),
+        ("TABLE=rates", "has no TABLE_KEY"),
     ] {
         refused(cache(format!("{SMALL}{added}")), 6, words);
     }

@@ -2,6 +2,7 @@
 
 mod cache_file;
 mod domain_file;
+mod feed;
 mod mutation;
 mod routes;
 mod saved_forms;

@@ -98,7 +98,7 @@ impl Setup {
                     true => credentials.remote_domains().collect(),
                     false => folder.trusted(&gateway.name)?,
                 },
-                feed: false,
+                feed: gateway.feed.is_some(),
             });
         }
         if let Some(limit) = topology.timing.check_limit {
@@ -171,8 +171,9 @@ impl Setup {
         for warning in &self.topology.warnings {
             tracing::warn!("{warning}");
         }
-        if self.role == Role::Gateway && self.credentials.remote_domains().next().is_none() {
-            let name = &self.settings.name;
+        let name = &self.settings.name;
+        let relays = (self.settings.gateways.iter()).any(|own| own.name == *name && !own.feed);
+        if relays && self.credentials.remote_domains().next().is_none() {
             tracing::warn!(
                 "{name} trusts no other domain, so no invalidation passes through it; \
                  run `tcmesh cert trust {name} CA_PEM`, then send it SIGHUP"

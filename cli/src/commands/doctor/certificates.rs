@@ -23,14 +23,14 @@ pub(super) fn examine(
         .gateways
         .iter()
         .filter(|gateway| gateway.node == own.name);
-    let gateways = gateways.map(|gateway| (&gateway.name, true));
-    for (name, is_gateway) in runs_agent
+    let gateways = gateways.map(|gateway| (&gateway.name, gateway.feed.is_none()));
+    for (name, relays) in runs_agent
         .then_some((&own.name, false))
         .into_iter()
         .chain(gateways)
     {
         match Credentials::load(&Folder::new(path), name) {
-            Ok(credentials) => judge(findings, &credentials, is_gateway),
+            Ok(credentials) => judge(findings, &credentials, relays),
             Err(error) => findings.problem(TOPIC, error),
         }
         // A company's certificate has its key beside it, and is then public itself.
@@ -53,7 +53,7 @@ pub(super) fn examine(
     }
 }
 
-fn judge(findings: &mut Findings, credentials: &Credentials, is_gateway: bool) {
+fn judge(findings: &mut Findings, credentials: &Credentials, relays: bool) {
     let name = &credentials.identity().name;
     for (at, expiry) in credentials.expiries().iter().enumerate() {
         match expiry.warning(Date::now()) {
@@ -66,7 +66,7 @@ fn judge(findings: &mut Findings, credentials: &Credentials, is_gateway: bool) {
             None => {}
         }
     }
-    if is_gateway && credentials.remote_domains().next().is_none() {
+    if relays && credentials.remote_domains().next().is_none() {
         findings.warning(
             TOPIC,
             format_args!(
