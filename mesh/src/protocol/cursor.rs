@@ -1,9 +1,9 @@
 //! What a node keeps of each entry in its segment, so that a restart loses nothing.
 //!
-//! | Word       | Bits 16 to 63   | Bits 0 to 15                                          |
-//! |------------|-----------------|-------------------------------------------------------|
-//! | `spare[0]` | last heard      | its drop count                                        |
-//! | `spare[1]` | last retired at | kind (0-2), claim (3-4), followed (5), retired (6)    |
+//! | Word       | Bits 16 to 63   | Bits 0 to 15                                                     |
+//! |------------|-----------------|------------------------------------------------------------------|
+//! | `spare[0]` | last heard      | its drop count                                                   |
+//! | `spare[1]` | last retired at | kind (0-2), claim (3-4), followed (5), retired (6), returned (7) |
 //!
 //! The cursor under the node's own name holds only its own drop count. A segment does not outlive
 //! its host's boot, so the times stay valid.
@@ -69,7 +69,8 @@ impl Entry {
         let flags = self.kind.map_or(0, |kind| kind as u16)
             | (self.claim as u16) << 3
             | u16::from(self.progress.cursor.is_some()) << 5
-            | u16::from(self.retired) << 6;
+            | u16::from(self.retired) << 6
+            | u16::from(self.returned) << 7;
         Cursor {
             incarnation,
             position,
@@ -106,6 +107,8 @@ impl Entry {
             (flags >> 5 & 1 == 1).then_some((cursor.incarnation, cursor.position));
         self.progress.drop_count = drop_count;
         self.retired = flags >> 6 & 1 == 1;
+        self.returned = flags >> 7 & 1 == 1;
+        self.retirement_known = now;
         (self.heard, self.retired_at) = (heard, retired_at);
         true
     }

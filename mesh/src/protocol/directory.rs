@@ -70,6 +70,8 @@ impl Directory {
             kind: None,
             claim: Claim::None,
             retired_at: NEVER,
+            retirement_known: NEVER,
+            returned: false,
             retired: false,
             route: None,
             reach: Reach::default(),
@@ -170,6 +172,10 @@ pub(super) struct Entry {
     pub claim: Claim,
     /// When an operator last retired it, whether or not that still holds.
     pub retired_at: Time,
+    /// When that retirement arrived here, which is surely not before it was declared.
+    pub retirement_known: Time,
+    /// It has been heard since then, so that retirement is over for good.
+    pub returned: bool,
     pub retired: bool,
     pub route: Option<Route>,
     pub reach: Reach,

@@ -126,9 +126,9 @@ impl Member {
                 });
             }
         }
-        entry.heard = entry.heard.max(time);
+        let returned = entry.hear(time);
         let domain = entry.domain;
-        self.topology_changed |= newer_card || entry.retired && entry.heard >= entry.retired_at;
+        self.topology_changed |= newer_card || returned;
         if newer_card && domain != self.domain {
             self.directory.rename(domain, &card.listing.domain_name);
         }

@@ -22,7 +22,10 @@ impl Member {
         self.counters.frames_received += 1;
         self.counters.bytes_received += frame.len() as u64;
         link.last_heard = self.now;
-        self.topology_changed |= std::mem::take(&mut link.quiet);
+        if std::mem::take(&mut link.quiet) {
+            self.pace.hurry(self.now, true);
+            self.topology_changed = true;
+        }
         // Trimming first lets subscribers take all of this frame, however small the budget.
         self.buffer.trim(self.settings.relay_buffer);
 

@@ -55,9 +55,10 @@ impl Member {
             return;
         }
         let earlier = std::mem::replace(&mut entry.retired_at, at);
-        if earlier == NEVER || at > earlier + MARGIN {
+        if earlier == NEVER || at > earlier + MARGIN || entry.returned && at > entry.heard {
             // A second retirement means that it ran in between, so this is a second gap.
-            entry.retired = false;
+            (entry.retired, entry.returned) = (false, false);
+            entry.retirement_known = self.now;
             self.spread_news();
         }
         if !self.frontier.retirements.contains(&slot) {
@@ -74,14 +75,21 @@ impl Member {
 }
 
 impl Entry {
+    /// It was running at `time`. Returns whether that ends a retirement.
+    pub(super) fn hear(&mut self, time: Time) -> bool {
+        let stood = self.is_silent_since_retired();
+        self.heard = self.heard.max(time);
+        self.returned |= stood && time >= self.retirement_known;
+        stood && !self.is_silent_since_retired()
+    }
+
     pub(super) fn is_retired_now(&self) -> bool {
         // A route may be a leftover, so only news of the node itself ends a retirement.
-        let running = self.has_live_route() && (!self.retired || self.heard >= self.retired_at);
-        self.is_silent_since_retired() && !running
+        self.is_silent_since_retired() && (self.retired || !self.has_live_route())
     }
 
     fn is_silent_since_retired(&self) -> bool {
-        self.retired_at != NEVER && self.heard < self.retired_at + MARGIN
+        self.retired_at != NEVER && !self.returned && self.heard < self.retired_at + MARGIN
     }
 
     fn has_live_route(&self) -> bool {

@@ -52,6 +52,21 @@ fn a_late_retirement_does_not_silence_a_node_heard_since() {
 }
 
 #[test]
+fn a_node_that_returns_for_only_a_moment_is_no_longer_retired() {
+    let mut world = synced(Plan::chain(1, 2));
+    world.cut(0, 1, true);
+    world.run_for(3000);
+    assert_eq!(world.retire(0, "n1"), Some(Ok("n1".into())));
+    world.cut(0, 1, false);
+    let heard = world.run_until(100, |world| world.rows(0).len() == 1);
+    assert!(heard.is_some());
+    world.stop(1);
+    world.kill(0);
+    world.start(0);
+    assert_eq!(confirm(&mut world, 0, 3000), None);
+}
+
+#[test]
 fn retire_says_why_not() {
     let mut plan = Plan::chain(3, 1);
     plan.add(1, Part::Node);

@@ -6,7 +6,7 @@ use tcmesh_sim::{Promise, Sabotage, fuzz, scale};
 #[test]
 fn random_schedules_keep_every_promise() {
     let mut total = Tally::default();
-    for seed in 0..SCHEDULES {
+    for seed in (0..SCHEDULES).chain(ONCE_FAILED) {
         total += schedule::run(seed, None, None).unwrap_or_else(|failure| {
             panic!("{failure}\nreplay: cargo run -p tcmesh-sim --example simulate -- replay {seed}")
         });
@@ -63,3 +63,4 @@ fn assert_breaks(sabotage: Sabotage, promise: Promise) {
 }
 
 const SCHEDULES: u64 = 150;
+const ONCE_FAILED: [u64; 1] = [16746];
