@@ -39,6 +39,8 @@ pub fn start_log() -> Result<(), Failure> {
     };
     let filter = Targets::new()
         .with_default(level)
+        // Its events can hold credentials, and the gateway reports the same in its own words.
+        .with_target("async_nats", LevelFilter::OFF)
         .with_target("quinn", quinn);
     let log = tracing_subscriber::registry().with(lines).with(filter);
     log.try_init().map_err(Failure::other)

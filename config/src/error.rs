@@ -100,6 +100,10 @@ impl Place {
         }
     }
 
+    pub(crate) fn file_name(&self) -> &str {
+        &self.file
+    }
+
     pub(crate) fn error(&self, message: impl Into<String>, help: impl Into<String>) -> Error {
         let mut error = Error::new(message, help);
         error.0.place = Some(self.clone());
@@ -122,7 +126,11 @@ impl fmt::Display for Place {
 
 /// Text from a file, made short and harmless enough to print on a terminal.
 pub(crate) fn shown(text: &str) -> String {
-    let mut out = String::new();
+    // What stands before a URL's `@` is a password.
+    let (mut out, text) = match text.rsplit_once('@') {
+        Some((user, host)) if user.contains(':') => ("…@".to_owned(), host),
+        _ => (String::new(), text),
+    };
     for (count, c) in text.chars().enumerate() {
         match c {
             _ if count == MAX_SHOWN_CHARS => return out + "…",

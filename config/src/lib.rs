@@ -37,4 +37,4 @@ pub use cache_file::{AgentSvc, CacheFile, CacheSpec, KeyField, KeyForm, Table};
 pub use error::Error;
 pub use feed::Feed;
 pub use settings::Settings;
-pub use topology::{Address, Gateway, GatewayType, Node, Timing, Topology};
+pub use topology::{Address, Gateway, GatewayType, Nats, Node, Timing, Topology};

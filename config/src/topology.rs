@@ -1,7 +1,7 @@
 //! What a domain file means for the cache: who takes part, and where they are.
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fmt, fs, io};
 
@@ -168,6 +168,26 @@ pub struct Gateway {
     pub backup: Option<Address>,
     /// The database, with `GWTYPE=POSTGRES` and only then.
     pub feed: Option<Feed>,
+    /// With `GWTYPE=NATS`, and then there is no `remote`.
+    pub nats: Option<Nats>,
+}
+
+/// How a gateway reaches its NATS backbone. It holds no secret, only the paths to them.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Nats {
+    /// `URL`: at least one, each `nats://HOST:PORT` or `tls://HOST:PORT`.
+    pub urls: Vec<String>,
+    /// `STREAM`.
+    pub stream: String,
+    /// `REPLICAS`, for a stream that the gateway creates.
+    pub replicas: Option<u8>,
+    /// `CREDENTIALS`.
+    pub credentials: Option<PathBuf>,
+    /// `TLS_CA`.
+    pub tls_ca: Option<PathBuf>,
+    /// `TLS_CERT` and `TLS_KEY`.
+    pub tls_identity: Option<(PathBuf, PathBuf)>,
 }
 
 /// A `GWTYPE` that tcmesh offers. `Display` gives its spelling in the file.
@@ -180,6 +200,8 @@ pub enum GatewayType {
     Tmax,
     /// `POSTGRES`: a feed from a database.
     Postgres,
+    /// `NATS`: a JetStream stream that the gateways of many domains share.
+    Nats,
 }
 
 impl fmt::Display for GatewayType {
@@ -188,6 +210,7 @@ impl fmt::Display for GatewayType {
             Self::TmaxNonTx => "TMAXNONTX",
             Self::Tmax => "TMAX",
             Self::Postgres => "POSTGRES",
+            Self::Nats => "NATS",
         })
     }
 }

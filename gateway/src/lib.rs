@@ -1,7 +1,7 @@
 //! The daemon that joins a domain to other domains.
 //!
 //! ```text
-//! agents ─┬─ gateway ══ QUIC ══ remote gateways
+//! agents ─┬─ gateway ══ QUIC or NATS ══ remote gateways
 //! siblings┘
 //! ```
 //!
@@ -10,11 +10,14 @@
 
 #![forbid(unsafe_code)]
 
+mod nats;
 pub mod postgres;
 
 use rustix::time::{ClockId, clock_gettime};
 use tcmesh_mesh::daemon::{Host, HostError};
 use tcmesh_mesh::protocol::{Member, Settings};
+
+pub use self::nats::Backbone;
 
 /// The host of a gateway that only relays. Give it to `Daemon::run`, with a `Setup::gateway`.
 #[derive(Debug, Default)]

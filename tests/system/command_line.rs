@@ -39,13 +39,13 @@ fn check_prints_the_documented_json() {
     );
     let expected = json!({
         "caches": [{"name": "PFM_SVC", "size_mem": 1024, "size_hash": 1024, "size_key": 30, "size_rec": 1024,
-                    "inv_timeout": 10, "stale_limit": 10, "ttl": 0}],
+                    "inv_timeout": 10, "stale_limit": 10, "ttl": 0, "table": null, "table_key": null}],
         "domain": {
             "name": "tmax1",
             "nodes": [{"name": "tmaxh6", "host": "tmaxh6", "port": 9030, "agent": true,
                        "address": "127.0.0.22:9030", "read_only": false}],
             "gateways": [{"name": "TGW01", "node": "tmaxh6", "type": "TMAXNONTX", "port": 9301,
-                          "remote": "127.0.0.21:9302", "backup": null}],
+                          "remote": "127.0.0.21:9302", "backup": null, "nats": null}],
         },
         "warnings": null,
     });

@@ -9,6 +9,7 @@ mod fan_out;
 mod faults;
 mod groups;
 mod lifecycle;
+mod nats;
 mod operations;
 mod outage;
 mod postgres;

@@ -153,7 +153,10 @@ fn show_domain(topology: &Topology) -> Result<(), Failure> {
                 gateway.node.clone(),
                 gateway.kind.to_string(),
                 gateway.listen.to_string(),
-                shown(&gateway.remote),
+                match &gateway.nats {
+                    Some(nats) => format!("stream {} at {}", nats.stream, nats.urls.join(",")),
+                    None => shown(&gateway.remote),
+                },
                 shown(&gateway.backup),
             ]
         }),
@@ -197,6 +200,7 @@ fn domain_json(topology: &Topology) -> Value {
             "port": gateway.port,
             "remote": gateway.remote.as_ref().map(Address::to_string),
             "backup": gateway.backup.as_ref().map(Address::to_string),
+            "nats": gateway.nats.as_ref().map(|nats| json!({"urls": nats.urls, "stream": nats.stream})),
         })
     });
     json!({"name": topology.name, "nodes": Value::from_iter(nodes), "gateways": Value::from_iter(gateways)})

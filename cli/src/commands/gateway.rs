@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tcmesh_config::Settings;
-use tcmesh_gateway::Relay;
+use tcmesh_gateway::Backbone;
 use tcmesh_gateway::postgres::{Feed, Plan};
 use tcmesh_mesh::daemon::{Error, Setup};
 use tcmesh_monitor::mesh::{Gateway, Member};
@@ -36,7 +36,10 @@ pub(super) fn run(args: Args, settings: &Settings) -> Outcome {
         let _services = Services::from_flags(&args.monitor, None, gateway)?;
         match feed {
             Some(plan) => daemon.run(Feed::new(plan)).await?,
-            None => daemon.run(Relay).await?,
+            None => {
+                let host = Backbone::new(&setup, daemon.handle());
+                daemon.run(host).await?;
+            }
         }
         Ok(Exit::Done)
     })
@@ -48,5 +51,6 @@ fn load(name: &str, settings: &Settings) -> Result<(Setup, Option<Plan>), Error>
     let topology = settings.topology(cache.as_ref())?;
     let setup = Setup::gateway(topology, name, settings.certs_dir()?)?;
     let feed = Plan::new(&setup, cache.as_ref()).map_err(|error| Error::Host(error.into()))?;
+    Backbone::check(&setup)?;
     Ok((setup, feed))
 }

@@ -21,6 +21,8 @@ pub struct Plan {
     pub gateways: Vec<GatewayPlan>,
     /// Items for every `*DOMAIN` entry, such as `BLOCKTIME = 5`.
     pub domain_items: String,
+    /// Items for every NATS gateway, such as its `URL`.
+    pub backbone_items: String,
 }
 
 #[derive(Debug, Clone)]
@@ -54,6 +56,8 @@ pub enum Dial {
     Via(SocketAddr),
     /// Nothing: it only answers.
     Never,
+    /// The NATS servers of [`Plan::backbone_items`].
+    Backbone,
 }
 
 impl Plan {
@@ -64,6 +68,7 @@ impl Plan {
             nodes: Vec::new(),
             gateways: Vec::new(),
             domain_items: String::new(),
+            backbone_items: String::new(),
         }
     }
 
@@ -94,6 +99,25 @@ impl Plan {
                 dial: Dial::Remotes,
             });
         }
+        Ok(())
+    }
+
+    /// Adds a NATS gateway on `node`. It and all the others trust one another.
+    pub fn add_to_backbone(&mut self, name: &str, node: &str) -> Result<(), Failure> {
+        let mut remotes = Vec::new();
+        for other in &mut self.gateways {
+            if matches!(other.dial, Dial::Backbone) {
+                other.remotes.push(name.to_owned());
+                remotes.push(other.name.clone());
+            }
+        }
+        self.gateways.push(GatewayPlan {
+            name: name.to_owned(),
+            node: node.to_owned(),
+            port: free::port(self.ip)?,
+            remotes,
+            dial: Dial::Backbone,
+        });
         Ok(())
     }
 
@@ -153,9 +177,13 @@ impl Plan {
             let GatewayPlan {
                 name, node, port, ..
             } = gateway;
+            let kind = match gateway.dial {
+                Dial::Backbone => format!("NATS, {}", self.backbone_items),
+                _ => "TMAXNONTX".to_owned(),
+            };
             let _ = write!(
                 text,
-                "{name}  NODENAME = {node}, GWTYPE = TMAXNONTX, PORTNO = {port}"
+                "{name}  NODENAME = {node}, GWTYPE = {kind}, PORTNO = {port}"
             );
             for (address, prefix) in self.dialled(gateway)?.iter().zip(["", "BACKUP_"]) {
                 let (ip, port) = (address.ip(), address.port());
@@ -177,7 +205,7 @@ impl Plan {
                 .map(|remote| self.gateway_address(remote))
                 .collect(),
             Dial::Via(address) => Ok(vec![address]),
-            Dial::Never => Ok(Vec::new()),
+            Dial::Never | Dial::Backbone => Ok(Vec::new()),
         }
     }
 

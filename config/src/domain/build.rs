@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use super::document::{Document, Entry};
+use super::nats;
 use super::routes::Routes;
 use super::section::Section;
 use crate::error::{Error, nearest, shown};
@@ -59,7 +60,7 @@ pub(super) fn topology(document: &Document, cache: Option<&CacheFile>) -> Result
         let gateway = gateway(document, document.sole(entry)?, &nodes)?;
         claims.name(entry)?;
         claims.address(entry, &gateway.reach, "PORTNO")?;
-        if gateway.remote.is_none() && gateway.feed.is_none() {
+        if gateway.remote.is_none() && gateway.feed.is_none() && gateway.nats.is_none() {
             warnings.push(entry.place.warning(format_args!(
                 "gateway {} has no RGWADDR, so it waits for the other domain to dial",
                 gateway.name
@@ -144,6 +145,11 @@ fn gateway(document: &Document, entry: &Entry, nodes: &[Node]) -> Result<Gateway
         .required("PORTNO", "the UDP port that it listens on")?
         .port()?;
 
+    let nats = match kind {
+        GatewayType::Nats => Some(nats::read(entry)?),
+        _ => nats::refuse_keys(entry).map(|()| None)?,
+    };
+
     let has = |keys: [&str; 2]| keys.iter().any(|key| entry.item(key).is_some());
     let has_backup = has(["BACKUP_RGWADDR", "BACKUP_RGWPORTNO"]);
     let (mut remote, mut backup) = (None, None);
@@ -178,6 +184,7 @@ fn gateway(document: &Document, entry: &Entry, nodes: &[Node]) -> Result<Gateway
         remote,
         backup,
         feed: feed(entry, kind)?,
+        nats,
     })
 }
 
@@ -204,11 +211,14 @@ fn gateway_type(item: &Item) -> Result<GatewayType, Error> {
         "TMAXNONTX" => Ok(GatewayType::TmaxNonTx),
         "TMAX" => Ok(GatewayType::Tmax),
         "POSTGRES" => Ok(GatewayType::Postgres),
+        "NATS" => Ok(GatewayType::Nats),
         other => Err(item.error(
             "is not a type of gateway that tcmesh offers",
-            match nearest(other, ["TMAXNONTX", "TMAX", "POSTGRES"]) {
+            match nearest(other, ["TMAXNONTX", "TMAX", "NATS", "POSTGRES"]) {
                 Some(near) => format!("did you mean {near}?"),
-                None => "use TMAXNONTX or TMAX for QUIC to another domain, or POSTGRES".to_owned(),
+                None => {
+                    "use TMAXNONTX or TMAX for QUIC to another domain, NATS or POSTGRES".to_owned()
+                }
             },
         )),
     }
@@ -254,16 +264,21 @@ fn name(entry: &Entry) -> Result<String, Error> {
 }
 
 fn host(item: &Item) -> Result<String, Error> {
-    let text = &item.value;
+    host_name(&item.value).ok_or_else(|| {
+        item.error(
+            "is neither a host name nor an IP address",
+            "give one of them, without a port",
+        )
+    })
+}
+
+pub(super) fn host_name(text: &str) -> Option<String> {
     // A resolver would read 010.0.0.1 as octal and 10.1 as 10.0.0.1.
     let is_numeric = text.contains('.') && text.chars().all(|c| c.is_ascii_digit() || c == '.');
     match ip(text) {
-        Some(ip) => Ok(ip.to_string()),
-        None if text.len() <= MAX_HOST_BYTES && is_plain(text) && !is_numeric => Ok(text.clone()),
-        None => Err(item.error(
-            "is neither a host name nor an IP address",
-            "give one of them, without a port",
-        )),
+        Some(ip) => Some(ip.to_string()),
+        None if text.len() <= MAX_HOST_BYTES && is_plain(text) && !is_numeric => Some(text.into()),
+        None => None,
     }
 }
 

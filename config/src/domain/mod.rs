@@ -7,6 +7,7 @@
 
 mod build;
 mod document;
+mod nats;
 mod routes;
 mod section;
 mod syntax;

@@ -174,7 +174,7 @@ fn faults_that_do_are_refused_at_their_line() {
         ("NODENAME = a", "NODENAME = A", 7, "did you mean a?"),
         (
             "NODENAME = a",
-            "NODENAME = a, GWTYPE = NATS",
+            "NODENAME = a, GWTYPE = TUXEDO",
             7,
             "not a type of gateway that tcmesh offers",
         ),

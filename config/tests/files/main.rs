@@ -4,6 +4,7 @@ mod cache_file;
 mod domain_file;
 mod feed;
 mod mutation;
+mod nats;
 mod routes;
 mod saved_forms;
 

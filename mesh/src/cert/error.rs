@@ -24,11 +24,7 @@ pub enum Error {
 }
 
 impl Error {
-    pub(super) fn invalid(
-        path: &Path,
-        problem: impl Into<String>,
-        help: impl Into<String>,
-    ) -> Self {
+    pub fn invalid(path: &Path, problem: impl Into<String>, help: impl Into<String>) -> Self {
         Self::Invalid {
             problem: problem.into(),
             path: path.to_owned(),

@@ -2,7 +2,7 @@
 
 use std::task::{Context, Poll};
 
-use super::{Links, Setup};
+use super::{LinkStatus, Links, Setup};
 use crate::protocol::{Member, Settings};
 
 pub type HostError = Box<dyn std::error::Error + Send + Sync>;
@@ -29,6 +29,11 @@ pub trait Host: Send + 'static {
     /// Called after each round of events, and at least four times a second. The round's packets leave
     /// only after it returns. What it makes the member say is sent with them.
     fn after_round(&mut self, _now: u64, _member: &mut Member, _links: &Links) {}
+
+    /// For reports: the links that the host makes over another transport, or fails to.
+    fn links(&self) -> Vec<LinkStatus> {
+        Vec::new()
+    }
 
     /// A reload has been accepted.
     fn reloaded(&mut self, _setup: &Setup) {}

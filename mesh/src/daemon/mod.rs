@@ -155,7 +155,7 @@ impl Daemon {
                 Turn::Input(Input::Report(reply)) => {
                     let _ = reply.send(Report {
                         status: pump.member.status(host.now()),
-                        links: network.links().status(),
+                        links: [network.links().status(), host.links()].concat(),
                         expiries: self.setup.credentials.expiries(),
                         refused_reload: self.handle.refused_reload(),
                     });

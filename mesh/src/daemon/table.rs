@@ -10,7 +10,7 @@ use crate::cert::Identity;
 use crate::link::{Connection, Endpoint, Error, Expect, Throttle};
 use crate::protocol::{Peer, Role};
 
-/// One peer that the member has, or should have, a QUIC link to.
+/// One peer that the member has, or should have, a link to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LinkStatus {
     /// The peer's name, or the address of a remote gateway that has never been reached.

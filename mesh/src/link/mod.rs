@@ -11,7 +11,7 @@ mod framed;
 mod tests;
 mod throttle;
 mod timer;
-mod tls;
+pub mod tls;
 
 pub use endpoint::{Connection, Endpoint, Incoming, Options};
 pub use error::{Close, Error};

@@ -38,10 +38,8 @@ impl Expect {
     }
 }
 
-pub(super) fn server(
-    credentials: &Credentials,
-    alpn: &[u8],
-) -> Result<rustls::ServerConfig, Error> {
+/// For the side that answers. It accepts any member that `credentials` trust.
+pub fn server(credentials: &Credentials, alpn: &[u8]) -> Result<rustls::ServerConfig, Error> {
     let provider = Arc::new(aws_lc_rs::default_provider());
     let verifier = Verifier::new(credentials, &provider, None);
     let mut config = rustls::ServerConfig::builder_with_provider(provider)
@@ -56,7 +54,8 @@ pub(super) fn server(
     Ok(config)
 }
 
-pub(super) fn client(
+/// For the side that dials.
+pub fn client(
     credentials: &Credentials,
     alpn: &[u8],
     expect: Expect,

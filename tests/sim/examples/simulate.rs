@@ -25,6 +25,12 @@ enum Command {
         nodes: u16,
         #[arg(value_parser = clap::value_parser!(u16).range(1..=1000))]
         domains: u16,
+        /// Links each domain to every other, and not in a ring.
+        #[arg(long)]
+        all: bool,
+        /// Links each domain to the first two, and not in a ring.
+        #[arg(long, conflicts_with = "all")]
+        hubs: bool,
     },
     /// Runs meshes in which one wire damages frames.
     Mutate { count: u64 },
@@ -61,8 +67,19 @@ fn main() -> io::Result<ExitCode> {
                 writeln!(out, "without {sabotage:?}: {failed} of {count} fail")?;
             }
         }
-        Command::Scale { nodes, domains } => {
-            writeln!(out, "{:#.1?}", scale::measure(nodes.into(), domains.into()))?;
+        Command::Scale {
+            nodes,
+            domains,
+            all,
+            hubs,
+        } => {
+            let shape = match (all, hubs) {
+                (true, _) => scale::Shape::All,
+                (_, true) => scale::Shape::Hubs,
+                _ => scale::Shape::Ring,
+            };
+            let traffic = scale::measure_in(shape, nodes.into(), domains.into());
+            writeln!(out, "{traffic:#.1?}")?;
         }
         Command::Mutate { count } => {
             let refused: usize = (0..count).map(fuzz::mutate).sum();

@@ -7,8 +7,12 @@ use crate::world::World;
 #[derive(Clone, Copy, Debug)]
 pub struct Traffic {
     pub sync_ms: u64,
+    /// What one gateway sends and receives while everything starts at once.
+    pub start_gateway_bytes: f64,
     pub frames_per_invalidation: f64,
     pub bytes_per_invalidation: f64,
+    /// Sent and received together, by the average node.
+    pub node_bytes_per_invalidation: f64,
     pub confirmation_ms: u64,
     /// Sent and received together, per second.
     pub idle_node_bytes: f64,
@@ -17,19 +21,46 @@ pub struct Traffic {
     pub worst_frontier_age_ms: u64,
 }
 
-/// Spreads `nodes` over `domains` with one gateway each, in a ring with chords of about the
-/// square root of its length. Every link takes a millisecond.
+/// Which domains are linked.
+#[derive(Clone, Copy, Debug)]
+pub enum Shape {
+    /// A ring, with chords of about the square root of its length.
+    Ring,
+    /// Each to every other.
+    All,
+    /// Each to the first two.
+    Hubs,
+}
+
+impl Shape {
+    fn neighbours(self, domain: usize, domains: usize) -> Vec<usize> {
+        match self {
+            Self::Ring => [1, domains.isqrt()]
+                .map(|step| (domain + step) % domains)
+                .into(),
+            Self::All => (0..domain).collect(),
+            Self::Hubs => (0..domain.min(2)).collect(),
+        }
+    }
+}
+
+/// [`measure_in`] a ring.
+pub fn measure(nodes: usize, domains: usize) -> Traffic {
+    measure_in(Shape::Ring, nodes, domains)
+}
+
+/// Spreads `nodes` over `domains` with one gateway each. Every link takes a millisecond.
 ///
 /// # Panics
 /// If the mesh does not come into sync, or breaks a promise.
-pub fn measure(nodes: usize, domains: usize) -> Traffic {
+pub fn measure_in(shape: Shape, nodes: usize, domains: usize) -> Traffic {
     let mut plan = Plan::default();
     for node in 0..nodes {
         plan.add(node % domains, Part::Node);
     }
     for domain in 0..domains {
         plan.add(domain, Part::Gateway);
-        for other in [1, domains.isqrt()].map(|step| (domain + step) % domains) {
+        for other in shape.neighbours(domain, domains) {
             let pair = (nodes + domain.min(other), nodes + domain.max(other));
             if domain != other && !plan.bridges.contains(&pair) {
                 plan.bridges.push(pair);
@@ -88,8 +119,11 @@ pub fn measure(nodes: usize, domains: usize) -> Traffic {
     let seconds = SPELL as f64 / 1000.0;
     Traffic {
         sync_ms,
+        start_gateway_bytes: start[1][1] / domains as f64,
         frames_per_invalidation: extra(0),
         bytes_per_invalidation: extra(1),
+        node_bytes_per_invalidation: (busy[0][1] - idle[0][1])
+            / (nodes as u64 * INVALIDATIONS) as f64,
         confirmation_ms,
         idle_node_bytes: idle[0][1] / nodes as f64 / seconds,
         idle_node_frames: idle[0][0] / nodes as f64 / seconds,
