@@ -30,7 +30,7 @@ pub(super) struct Switchboard<'a> {
     daemon: &'a Handle,
     log: &'a mut Log,
     domains: BTreeMap<DomainId, Domain>,
-    handshakes: JoinSet<(Key, Result<(Link, Chain), Error>)>,
+    handshakes: JoinSet<(Key, Handshake)>,
     notes: mpsc::UnboundedReceiver<(Key, Note)>,
     note_sender: mpsc::UnboundedSender<(Key, Note)>,
     /// Counted in ticks, so that a pause of this process is not taken for the consumer's.
@@ -64,6 +64,7 @@ struct Proof {
 }
 
 type Chain = Vec<CertificateDer<'static>>;
+type Handshake = Result<(Link, Chain), Error>;
 type Outcome = Result<(), stream::Error>;
 
 impl<'a> Switchboard<'a> {
