@@ -2,6 +2,7 @@
 //!
 //! A failed check of a result panics: a wrong answer has no speed.
 
+mod backbone;
 mod broker;
 mod chart;
 mod cluster;
@@ -28,6 +29,7 @@ const GROUPS: &[Group] = &[
     ("writes", writes::run),
     ("latency", latency::run),
     ("fan-out", fan_out::run),
+    ("backbone", backbone::run),
     ("hit-ratio", hit_ratio::run),
     ("footprint", footprint::run),
     ("growth", growth::run),
