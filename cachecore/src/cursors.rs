@@ -21,28 +21,39 @@ pub struct Cursor {
 }
 
 /// The agent's handle on the rows. There is one agent, so there is one writer.
+///
+/// A change of more than one word is written to an empty row before the old one is given up. An
+/// agent that dies anywhere in it leaves the old cursor or the new one, and either will do.
 pub(crate) struct Cursors {
     rows: Region<Row>,
     places: HashMap<Origin, usize>,
+    empty: Vec<usize>,
 }
 
 impl Cursors {
-    /// Rows that a dead agent left half written are dropped, after `on_torn` has run.
-    pub(crate) fn load(rows: Region<Row>, mut on_torn: impl FnMut()) -> Self {
-        let mut places = HashMap::new();
-        for (at, row) in rows.iter().enumerate() {
+    /// Rows that make no sense are dropped, after `on_damage` has run.
+    pub(crate) fn load(rows: Region<Row>, mut on_damage: impl FnMut()) -> Self {
+        let (mut places, mut empty) = (HashMap::new(), Vec::new());
+        for (at, row) in rows.iter().enumerate().rev() {
             match row.state.load(SeqCst) {
                 EMPTY => {}
                 WHOLE if !places.contains_key(&row.origin()) => {
                     places.insert(row.origin(), at);
+                    continue;
                 }
+                WHOLE => row.state.store(EMPTY, SeqCst),
                 _ => {
-                    on_torn();
+                    on_damage();
                     row.state.store(EMPTY, SeqCst);
                 }
             }
+            empty.push(at);
         }
-        Self { rows, places }
+        Self {
+            rows,
+            places,
+            empty,
+        }
     }
 
     pub(crate) fn all(&self) -> Vec<(Origin, Cursor)> {
@@ -58,27 +69,30 @@ impl Cursors {
             let old = row.cursor();
             if (old.incarnation, old.notes) == (cursor.incarnation, cursor.notes) {
                 row.position.store(cursor.position, Release);
-            } else {
-                row.write(origin, cursor);
+                return true;
             }
-            return true;
+        } else if self.empty.len() <= SPARE {
+            return false;
         }
-        let Some(at) = self
-            .rows
-            .iter()
-            .position(|row| row.state.load(SeqCst) == EMPTY)
-        else {
+        let Some(at) = self.empty.pop() else {
             return false;
         };
         self.rows[at].write(origin, cursor);
-        self.places.insert(origin.clone(), at);
+        if let Some(old) = self.places.insert(origin.clone(), at) {
+            self.vacate(old);
+        }
         true
     }
 
     pub(crate) fn remove(&mut self, origin: &Origin) {
         if let Some(at) = self.places.remove(origin) {
-            self.rows[at].state.store(EMPTY, SeqCst);
+            self.vacate(at);
         }
+    }
+
+    fn vacate(&mut self, at: usize) {
+        self.rows[at].state.store(EMPTY, SeqCst);
+        self.empty.push(at);
     }
 }
 
@@ -94,7 +108,6 @@ pub(crate) struct Row {
 
 impl Row {
     fn write(&self, origin: &Origin, cursor: Cursor) {
-        self.state.swap(WRITING, SeqCst);
         let domain = u128::from_le_bytes(origin.domain);
         self.domain[0].store(domain as u64, SeqCst);
         self.domain[1].store((domain >> 64) as u64, SeqCst);
@@ -126,7 +139,8 @@ impl Row {
     }
 }
 
-pub(crate) const MAX: usize = 4096;
+pub(crate) const MAX: usize = 4096 + SPARE;
+/// Rows that stay empty, so that any cursor can be rewritten.
+const SPARE: usize = 1;
 const EMPTY: u64 = 0;
-const WRITING: u64 = 1;
 const WHOLE: u64 = 2;

@@ -72,6 +72,27 @@ fn an_append_that_is_never_finished_becomes_a_gap() {
 }
 
 #[test]
+fn every_origin_of_the_largest_mesh_has_a_cursor_that_can_change() {
+    let node = Node::meshed("");
+    let mut port = node.port();
+    let mut save = |number: u32, incarnation| {
+        let (domain, name) = ([0; 16], number.to_string());
+        let cursor = Cursor {
+            incarnation,
+            ..Cursor::default()
+        };
+        port.save_cursor(&Origin { domain, name }, cursor)
+    };
+    assert!((0..4096).all(|number| save(number, 1)));
+    assert!(!save(4096, 1));
+    assert!((0..4096).all(|number| save(number, 2)));
+    drop(port);
+    let cursors = node.port().cursors();
+    assert_eq!(cursors.len(), 4096);
+    assert!(cursors.iter().all(|(_, cursor)| cursor.incarnation == 2));
+}
+
+#[test]
 fn cursors_outlive_the_agent() {
     let node = Node::meshed("");
     let origin = |name: &str| Origin {

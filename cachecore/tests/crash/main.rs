@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use bank::{Bank, PHASES};
 use cachecore::Segment;
-use cachecore::internal::{self, Admin, Change};
+use cachecore::internal::{self, Admin, Change, Cursor, Origin};
 use fixture::{Node, eventually};
 use process::{Child, End, begin_segment, shared_words, signal_in};
 
@@ -120,6 +120,39 @@ fn a_death_in_an_append_is_reported_and_hides_no_other_entry() {
         if gaps == 3 {
             break;
         }
+    }
+}
+
+#[test]
+fn an_agent_killed_while_it_saves_a_cursor_keeps_the_cursor_and_the_records() {
+    let node = Node::meshed("STALE_LIMIT=0");
+    let origin = Origin {
+        domain: [7; 16],
+        name: "a".into(),
+    };
+    let cursor = |number| Cursor {
+        incarnation: number,
+        position: number,
+        notes: [number; 2],
+    };
+    node.put("a", "warm");
+    let [saved] = shared_words::<1>();
+    for round in 0..50 {
+        let mut agent = Child::fork(|| {
+            let mut port = node.port();
+            for number in 0.. {
+                assert!(port.save_cursor(&origin, cursor(number)));
+                saved.store(number, SeqCst);
+                if number == 10 {
+                    signal_in(libc::SIGKILL, Duration::from_micros(50 + round));
+                }
+            }
+        });
+        assert_eq!(agent.wait(), End::Killed);
+        let (found, saved) = (node.port().cursors(), saved.load(SeqCst));
+        let is = |number| found == [(origin.clone(), cursor(number))];
+        assert!(is(saved) || is(saved + 1), "{found:?} after {saved}");
+        assert!(node.has("a"), "round {round}");
     }
 }
 
