@@ -6,6 +6,7 @@
 //!
 //! Callers never wait for the agent: the ring overruns, and the reader reports what may be lost.
 
+use std::collections::VecDeque;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::time::Duration;
 
@@ -197,8 +198,8 @@ impl Log {
 /// The agent's side of the log.
 pub(crate) struct Reader {
     buffer: Box<[u8; MAX_BYTES]>,
-    /// A head that was seen while an entry was unfinished, and when.
-    waiting: (u64, u64),
+    /// Heads that were seen while an entry was unfinished, and when; the oldest first.
+    waiting: VecDeque<(u64, u64)>,
     /// Entries before this have had their time to be finished.
     overdue: u64,
     /// How long a caller may take over one append before it counts as killed or stopped.
@@ -213,7 +214,7 @@ impl Reader {
         Self {
             patience_ms: spare.min(MAX_PATIENCE_MS),
             buffer: Box::new([0; MAX_BYTES]),
-            waiting: (0, 0),
+            waiting: VecDeque::new(),
             overdue: 0,
         }
     }
@@ -256,11 +257,13 @@ impl Reader {
     }
 
     fn is_overdue(&mut self, at: u64, head: u64, now: u64) -> bool {
-        let (seen_head, since) = self.waiting;
-        if at >= seen_head {
-            self.waiting = (head, now);
-        } else if now >= since + self.patience_ms {
+        let expired = |&mut (_, since): &mut (u64, u64)| now >= since + self.patience_ms;
+        while let Some((seen_head, _)) = self.waiting.pop_front_if(expired) {
             self.overdue = seen_head;
+        }
+        let watched = self.waiting.back().map_or(self.overdue, |&(head, _)| head);
+        if at >= watched && self.waiting.len() < MAX_WAITS {
+            self.waiting.push_back((head, now));
         }
         at < self.overdue
     }
@@ -273,6 +276,8 @@ fn size(bytes: usize) -> u64 {
 
 pub(crate) const MAX_BYTES: usize = 4096;
 const MAX_PATIENCE_MS: u64 = 2000;
+/// Past this, an entry's time starts when an earlier one's is up.
+const MAX_WAITS: usize = 4096;
 const APPEND_TRIES: usize = 8;
 
 /// The most that an invalidation which nobody waits for is held back under load.

@@ -72,6 +72,21 @@ fn an_append_that_is_never_finished_becomes_a_gap() {
 }
 
 #[test]
+fn later_unfinished_appends_do_not_put_off_an_earlier_gap() {
+    let node = Node::with("AGENT_SVC=SPFMAGENT", "SIZE_KEY=2 STALE_LIMIT=1");
+    let mut port = node.port();
+    with_words(&node, |words| {
+        words[8].fetch_add(3, SeqCst);
+        eventually("the reader gives up", || {
+            // A receiver that is past the gap keeps meeting callers at work.
+            let latest = words[8].fetch_add(3, SeqCst);
+            assert_eq!(read(&mut port, latest).1, None);
+            read(&mut port, 0).1.is_some()
+        });
+    });
+}
+
+#[test]
 fn every_origin_of_the_largest_mesh_has_a_cursor_that_can_change() {
     let node = Node::meshed("");
     let mut port = node.port();
