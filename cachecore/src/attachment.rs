@@ -114,10 +114,7 @@ impl Attachment {
 
     fn lay_out(mapping: Arc<Mapping>, header: View<Header>) -> Option<Self> {
         let blob = |offset, bytes| Region::new(&mapping, offset, blob::words_for(bytes)).map(Blob);
-        let bytes = blob(layout::SETTINGS, layout::SETTINGS_BYTES)?.read()?;
-        let settings = postcard::from_bytes::<Settings>(&bytes)
-            .ok()
-            .filter(Settings::are_sane)?;
+        let settings = Settings::read(&mapping)?;
         let at = Some(Layout::of(&settings)).filter(|layout| layout.size == mapping.len())?;
         let area =
             |(number, cache)| Area::new(&mapping, &settings, &at, number, cache).map(Arc::new);

@@ -71,15 +71,10 @@ pub(crate) fn delete(key: i32) -> Result<(), Error> {
     {
         return Err(Error::NotOwner { key });
     }
-    let named = Attachment::new(Arc::clone(&mapping), key)
-        .ok()
-        .and_then(|old| old.settings.semaphores);
+    // A segment that is damaged, unfinished or of another version does not name its semaphores.
+    let unnamed = Owners::set_of(key).filter(|_| Settings::read(&mapping).is_none());
     seal(&header);
-    // The semaphores go first: once the key is free, they may be a successor's.
-    let _ = named
-        .map(|(id, _)| SemSet(id))
-        .or_else(|| Owners::set_of(key))
-        .map(SemSet::remove);
+    let _ = unnamed.map(SemSet::remove);
     remove(&mapping, key)
 }
 
@@ -168,7 +163,12 @@ fn seal(header: &Header) {
     }
 }
 
-fn remove(mapping: &Mapping, key: i32) -> Result<(), Error> {
+/// Whoever frees the key removes the semaphores first, and by their id. So a successor makes its
+/// own, which a remover that was stopped in here cannot take away.
+fn remove(mapping: &Arc<Mapping>, key: i32) -> Result<(), Error> {
+    if let Some((id, _)) = Settings::read(mapping).and_then(|old| old.semaphores) {
+        let _ = SemSet(id).remove();
+    }
     match mapping.id().remove() {
         Err(error) if !is_gone(&error) => Err(failed("remove", key)(error)),
         _ => Ok(()),

@@ -1,10 +1,16 @@
 //! What a segment was made with. It is written once, before the segment is published.
 
 use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use serde::{Deserialize, Serialize};
 use tcmesh_config::CacheFile;
 
+use crate::blob::{self, Blob};
+use crate::layout::{self, Header};
+use crate::sys::shm::Mapping;
+use crate::sys::{Region, View};
 use crate::table::MAX_KEY;
 
 /// The settings of a whole segment, in the cache file's units.
@@ -58,6 +64,15 @@ impl Settings {
             agent_service: file.agent_svc.as_ref().map(ToString::to_string),
             caches,
         }
+    }
+
+    /// `None` if the segment is unfinished, damaged or of another version.
+    pub(crate) fn read(mapping: &Arc<Mapping>) -> Option<Self> {
+        let version = View::<Header>::new(mapping, 0)?.version.load(SeqCst);
+        let words = blob::words_for(layout::SETTINGS_BYTES);
+        let bytes = Blob(Region::new(mapping, layout::SETTINGS, words)?).read()?;
+        let settings = postcard::from_bytes::<Self>(&bytes).ok()?;
+        (version == layout::VERSION && settings.are_sane()).then_some(settings)
     }
 
     /// The caches of the cache file, in its order.

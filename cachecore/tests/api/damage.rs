@@ -105,6 +105,20 @@ fn a_creator_that_stopped_halfway_is_taken_over() {
     node.put("a", "1");
 }
 
+#[test]
+fn a_remover_that_stopped_halfway_spares_the_next_segments_semaphores() {
+    let node = Node::new("");
+    // SAFETY: takes no pointer.
+    let semaphores = unsafe { libc::semget(node.file.shm_key, 0, 0) };
+    assert!(semaphores >= 0);
+    // The remover seals the segment, and takes its next step only once there is a new one.
+    with_words(&node, |words| words[2].store(3, SeqCst));
+    let next = Segment::open_or_create(&node.path).unwrap();
+    // SAFETY: `IPC_RMID` takes no pointer.
+    unsafe { libc::semctl(semaphores, 0, libc::IPC_RMID) };
+    assert!(internal::Admin::new(&next).unwrap().sees_deaths());
+}
+
 pub fn with_words(node: &Node, work: impl FnOnce(&[AtomicU64])) {
     let size = internal::Admin::new(&node.segment).unwrap().size();
     // SAFETY: the mapping has `size` bytes, is seen as atomics only, and outlives the slice.
