@@ -93,14 +93,19 @@ impl Sink for Bridge {
             } else if change == Change::Lost {
                 self.meter.count_loss();
             }
-            port.apply(cache, if fits { change } else { Change::Clear });
+            port.apply(cache, if fits { change } else { Change::Lost });
         }
         witness
     }
 
     fn clear_all(&mut self, cause: ClearCause) {
         tracing::info!(cause = cause.as_str(), "clearing every cache");
-        self.port().clear_all();
+        let port = self.port();
+        match cause {
+            // The batch may hold keys whose commits are still to come.
+            ClearCause::Unreadable => port.lose_all(),
+            _ => port.clear_all(),
+        }
     }
 
     fn load_cursors(&mut self) -> Vec<(Origin, Cursor)> {

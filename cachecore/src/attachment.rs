@@ -242,7 +242,10 @@ impl Area {
             Change::Tag(tag) => table.invalidate_tag(tag),
             Change::Prefix(prefix) => table.invalidate_prefix(prefix),
             Change::Clear | Change::Lost => {
-                table.clear();
+                match change {
+                    Change::Lost => table.invalidate_unknown_keys(clock::now_ms() + 1),
+                    _ => table.clear(),
+                }
                 self.counters.add(tick, counters::Event::Cleared, 1);
             }
             Change::Probe { .. } | Change::Barrier => return 0,

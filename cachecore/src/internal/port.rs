@@ -140,6 +140,13 @@ impl Port {
         clear_all(&self.attachment);
     }
 
+    /// Applies [`Change::Lost`] to every cache.
+    pub fn lose_all(&self) {
+        for area in &self.attachment.caches {
+            area.apply(Change::Lost, clock::tick(), Event::InvalidatedRemotely);
+        }
+    }
+
     /// Everything accepted anywhere before this time, on the clock of [`super::now`], is applied here.
     pub fn set_frontier(&self, time: Duration) {
         if let Some(area) = self.attachment.caches.first() {

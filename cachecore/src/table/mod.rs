@@ -72,6 +72,16 @@ impl Table {
         self.control.supply.0.sweep.store(0, SeqCst);
     }
 
+    /// A clear in place of keys that are not known. Any key may be one, so all get the `INV_TIMEOUT`.
+    pub(crate) fn invalidate_unknown_keys(&self, now: u64) {
+        // Raised first, so that a ticket which outlives the clear finds it.
+        if self.inv_timeout_ms != 0 {
+            let end = now.saturating_add(self.inv_timeout_ms);
+            self.control.tombstone.fetch_max(end, SeqCst);
+        }
+        self.clear();
+    }
+
     fn next_stamp(&self) -> u64 {
         self.common.stamps.0.fetch_add(1, SeqCst).wrapping_add(1)
     }
@@ -125,6 +135,8 @@ pub(crate) struct Common {
 pub(crate) struct Control {
     /// Records with an older stamp were cleared.
     floor: AtomicU64,
+    /// The end of an `INV_TIMEOUT` that holds for every key.
+    tombstone: AtomicU64,
     /// The stamp of the latest invalidation by prefix.
     prefix_stamp: AtomicU64,
     /// A bit for each length that a prefix has had.

@@ -140,7 +140,7 @@ impl Table {
         } else {
             loaded.ms
         };
-        shown >= self.tombstones.bar(key.hash)
+        shown >= self.tombstones.bar(key.hash) && loaded.ms >= self.control.tombstone.load(SeqCst)
     }
 
     #[inline]

@@ -1,5 +1,7 @@
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
 
+use cachecore::Put;
 use cachecore::internal::{Change, Cursor, Origin, Port};
 
 use crate::damage::with_words;
@@ -84,6 +86,21 @@ fn later_unfinished_appends_do_not_put_off_an_earlier_gap() {
             read(&mut port, 0).1.is_some()
         });
     });
+}
+
+#[test]
+fn lost_keys_keep_their_inv_timeout() {
+    let node = Node::meshed("INV_TIMEOUT=1");
+    let port = node.port();
+    for lose in [|port: &Port| port.apply("C", Change::Lost), Port::lose_all] {
+        let start = Instant::now();
+        lose(&port);
+        // A lost key's commit may still be to come, so a load may read the old row.
+        eventually("the window's end", || {
+            node.fill("a", node.miss("a")) == Put::Stored
+        });
+        assert!(start.elapsed() >= Duration::from_secs(1));
+    }
 }
 
 #[test]
