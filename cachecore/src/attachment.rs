@@ -233,11 +233,8 @@ impl Area {
                 } else {
                     clock::now_ms() + 1
                 };
-                let keys = keys.chunks_exact(table.key_len);
-                count = keys.len();
-                held = keys
-                    .filter(|key| table.invalidate(table.key(key), now))
-                    .count();
+                count = keys.len() / table.key_len;
+                held = table.invalidate(keys, now);
             }
             Change::Tag(tag) => table.invalidate_tag(tag),
             Change::Prefix(prefix) => table.invalidate_prefix(prefix),

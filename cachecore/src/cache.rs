@@ -85,15 +85,57 @@ impl Cache {
     }
 
     fn copy_value(&self, key: &[u8], buffer: &mut [u8]) -> Result<Lookup<usize>, Error> {
-        self.read(key, |found, key_len| {
-            let len = found.meta.len - key_len;
-            let fits = len.min(buffer.len());
-            found.copy(key_len, &mut buffer[..fits]).map(|()| len)
-        })
+        self.read(
+            key,
+            #[inline(always)]
+            move |found, key_len| {
+                let len = found.meta.len - key_len;
+                let fits = len.min(buffer.len());
+                found.copy(key_len, &mut buffer[..fits]).map(|()| len)
+            },
+        )
     }
 
     #[inline(always)]
     pub(crate) fn read<T>(
+        &self,
+        key: &[u8],
+        mut copy: impl FnMut(&Found<'_>, usize) -> Option<T>,
+    ) -> Result<Lookup<T>, Error> {
+        match self.read_plain(
+            key,
+            #[inline(always)]
+            |found| copy(found, key.len()),
+        ) {
+            Some(value) => Ok(Lookup::Hit(value)),
+            None => self.read_in_full(key, copy),
+        }
+    }
+
+    /// The commonest hit. After `None`, nothing has been counted and a full read must follow.
+    #[inline(always)]
+    pub(crate) fn read_plain<T>(
+        &self,
+        key: &[u8],
+        copy: impl FnOnce(&Found<'_>) -> Option<T>,
+    ) -> Option<T> {
+        let Bound { attachment, area } = self.bound.get();
+        if key.len() != area.table.key_len {
+            return None;
+        }
+        let mut when = None;
+        let value = area.table.read_plain(
+            area.table.key(key),
+            #[inline(always)]
+            || Some(when.insert(clock::tick()).ms).filter(|&now| attachment.is_open(now)),
+            copy,
+        )?;
+        area.counters.add(when?, Event::Hit, 1);
+        Some(value)
+    }
+
+    #[inline(never)]
+    fn read_in_full<T>(
         &self,
         key: &[u8],
         copy: impl FnMut(&Found<'_>, usize) -> Option<T>,

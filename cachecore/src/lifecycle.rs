@@ -30,11 +30,15 @@ pub(crate) fn create(file: &CacheFile) -> Result<Attachment, Error> {
     let settings = Some(Settings::new(file))
         .filter(Settings::are_sane)
         .ok_or(Error::Damaged { key })?;
-    let size = Layout::of(&settings).size;
+    let Layout { size, caches, .. } = Layout::of(&settings);
     for _ in 0..CREATE_TRIES {
         match ShmId::create(key, size, file.ipc_perm) {
             Ok(id) => match publish(id, file, settings.clone()) {
-                Ok(attachment) => return Ok(attachment),
+                Ok(attachment) => {
+                    let start = caches.first().map_or(size, |cache| cache.control);
+                    attachment.mapping.use_huge_pages(start..start + MAX_HUGE);
+                    return Ok(attachment);
+                }
                 // Another creator took us for dead.
                 Err(Error::Unavailable | Error::Missing { .. }) => {}
                 Err(error) => {
@@ -208,6 +212,8 @@ fn is_gone(error: &io::Error) -> bool {
     )
 }
 
+/// Bounds the memory and the time that creating a segment takes.
+const MAX_HUGE: usize = 1 << 30;
 const CREATE_TRIES: usize = 16;
 /// How long a creator may take before it counts as stopped. It is harmless to be wrong.
 const CREATOR_WAIT: Duration = Duration::from_secs(3);

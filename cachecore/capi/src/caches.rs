@@ -33,6 +33,17 @@ impl Entry {
         Self::named(unsafe { boundary::text(name, "cacheName") }?)
     }
 
+    /// As [`Self::of`], if the name is in the first place that it can have.
+    #[inline(always)]
+    pub(crate) unsafe fn known(name: *const c_char) -> Option<&'static Self> {
+        // SAFETY: the caller vouches for it.
+        let name = unsafe { boundary::text(name, "cacheName") }.ok()?;
+        let ends = Ends::of(name);
+        ENTRIES[ends.place()]
+            .get()
+            .filter(|entry| entry.is(ends, name))
+    }
+
     #[inline(always)]
     pub(crate) fn named(name: &[u8]) -> Result<&'static Self, Fault> {
         let ends = Ends::of(name);

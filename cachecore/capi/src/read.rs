@@ -29,36 +29,76 @@ pub unsafe extern "C" fn pfmTCacheGet(
     let _ = flags;
     export(|| {
         let size = buffer_len(mem, size, "mem")?;
-        // SAFETY: the caller passes a C string and a key.
-        let (entry, opened) = unsafe { open(cacheName, key) }?;
-        let (key, mem, key_len) = (key.cast::<u8>(), mem.cast::<u8>(), opened.key_len());
-        let head = key_len.min(size);
-        let spare;
-        // SAFETY: the caller passes SIZE_KEY bytes, which are copied below if `value` covers them.
-        let mut wanted = unsafe { slice::from_raw_parts(key, key_len) };
-        if key.addr() < mem.addr() + size && mem.addr() + head < key.addr() + key_len {
-            spare = wanted.to_vec();
-            wanted = &spare;
-        }
-        // SAFETY: the caller passes `size` writable bytes, and `wanted` is not among these.
-        let value = unsafe { slice::from_raw_parts_mut(mem.add(head), size - head) };
-        match opened.get_into(wanted, value)? {
-            Lookup::Hit(_) => {
-                // The copy may write over the caller's key, so it must not read that through a slice.
-                let from = if wanted.as_ptr() == key {
-                    key
-                } else {
-                    wanted.as_ptr()
-                };
-                if from != mem {
-                    // SAFETY: both have `head` bytes, they may overlap, and no slice is used again.
-                    unsafe { ptr::copy(from, mem, head) };
-                }
-                Ok(())
+        // SAFETY: these two ask what our caller promises.
+        unsafe {
+            match get_plain(cacheName, key.cast(), mem.cast(), size) {
+                Some(()) => Ok(()),
+                None => get(cacheName, key, mem, size),
             }
-            Lookup::Miss(ticket) => Err(missed(entry, wanted, ticket)),
         }
     })
+}
+
+/// The commonest hit, with `key` at the start of `mem` or outside it. `None` proves nothing.
+///
+/// `name` and `key` are null or valid, and `mem` has `size` writable bytes.
+#[inline(always)]
+unsafe fn get_plain(name: *const c_char, key: *const u8, mem: *mut u8, size: usize) -> Option<()> {
+    // SAFETY: the caller vouches for it.
+    let cache = &unsafe { Entry::known(name) }?.cache;
+    let key_len = internal::last_key_len(cache);
+    let apart = key.addr() >= mem.addr() + size || key.addr() + key_len <= mem.addr();
+    if key.is_null() || size < key_len || !(apart || key == mem) {
+        return None;
+    }
+    // SAFETY: the caller passes SIZE_KEY bytes, which overlap neither the value nor their copy.
+    unsafe {
+        let value = slice::from_raw_parts_mut(mem.add(key_len), size - key_len);
+        internal::get_plain(cache, slice::from_raw_parts(key, key_len), value).then_some(())?;
+        if apart {
+            ptr::copy_nonoverlapping(key, mem, key_len);
+        }
+    }
+    Some(())
+}
+
+/// The arguments are as for [`get_plain`].
+#[inline(never)]
+unsafe fn get(
+    name: *const c_char,
+    key: *const c_void,
+    mem: *mut c_void,
+    size: usize,
+) -> Result<(), Fault> {
+    // SAFETY: the caller passes a C string and a key.
+    let (entry, opened) = unsafe { open(name, key) }?;
+    let (key, mem, key_len) = (key.cast::<u8>(), mem.cast::<u8>(), opened.key_len());
+    let head = key_len.min(size);
+    let spare;
+    // SAFETY: the caller passes SIZE_KEY bytes, which are copied below if `value` covers them.
+    let mut wanted = unsafe { slice::from_raw_parts(key, key_len) };
+    if key.addr() < mem.addr() + size && mem.addr() + head < key.addr() + key_len {
+        spare = wanted.to_vec();
+        wanted = &spare;
+    }
+    // SAFETY: the caller passes `size` writable bytes, and `wanted` is not among these.
+    let value = unsafe { slice::from_raw_parts_mut(mem.add(head), size - head) };
+    match opened.get_into(wanted, value)? {
+        Lookup::Hit(_) => {
+            // The copy may write over the caller's key, so it must not read that through a slice.
+            let from = if wanted.as_ptr() == key {
+                key
+            } else {
+                wanted.as_ptr()
+            };
+            if from != mem {
+                // SAFETY: both have `head` bytes, they may overlap, and no slice is used again.
+                unsafe { ptr::copy(from, mem, head) };
+            }
+            Ok(())
+        }
+        Lookup::Miss(ticket) => Err(missed(entry, wanted, ticket)),
+    }
 }
 
 /// Copies the cache's records into `mem`, in no order.

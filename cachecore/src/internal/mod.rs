@@ -9,7 +9,7 @@ mod records;
 mod shelf;
 
 pub use self::admin::{Admin, AgentState, attach, attach_or_create, create, delete, size_for};
-pub use self::opened::Opened;
+pub use self::opened::{Opened, get_plain};
 pub use self::port::{Bell, Letter, Port};
 pub use self::records::{
     PatchError, drop_local, hash_lists, if_absent, last_key_len, patch, record_bytes, record_tags,

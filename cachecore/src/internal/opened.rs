@@ -72,3 +72,21 @@ impl<'a> Opened<'a> {
         (len + tags * 8).div_ceil(self.bound.area.table.slots.room()) as u64
     }
 }
+
+/// [`Opened::get_into`] for the commonest hit alone. After `false`, that call must follow.
+#[inline(always)]
+pub fn get_plain(cache: &Cache, key: &[u8], buffer: &mut [u8]) -> bool {
+    let mut touched = 0;
+    let hit = cache.read_plain(
+        key,
+        #[inline(always)]
+        |found| {
+            touched = (found.meta.len - key.len()).min(buffer.len());
+            found.copy(key.len(), &mut buffer[..touched])
+        },
+    );
+    if hit.is_none() {
+        buffer[..touched].fill(0);
+    }
+    hit.is_some()
+}

@@ -47,6 +47,7 @@ pub fn drop_local(cache: &Cache, key: &[u8]) -> Result<bool, Error> {
 }
 
 /// The cache's `SIZE_KEY` in the last segment that this handle used, even if that is gone.
+#[inline]
 pub fn last_key_len(cache: &Cache) -> usize {
     cache.bound.get().area.table.key_len
 }

@@ -52,6 +52,22 @@ pub(crate) fn copy_in(words: &[AtomicU64], offset: usize, bytes: &[u8]) {
     }
 }
 
+/// Whether `words` begin with `bytes`.
+pub(crate) fn starts_with(words: &[AtomicU64], bytes: &[u8]) -> bool {
+    let (whole, rest) = bytes.as_chunks::<8>();
+    let load = |at: usize| words[at].load(Relaxed).to_ne_bytes();
+    fits(words, 0, bytes.len())
+        && whole
+            .iter()
+            .enumerate()
+            .all(|(at, chunk)| load(at) == *chunk)
+        && (rest.is_empty() || load(whole.len()).iter().zip(rest).all(|(a, b)| a == b))
+}
+
+/// Asks for the start of `words` ahead of its use, where the processor takes such hints.
+#[cfg_attr(target_arch = "x86_64", allow(dead_code))]
+pub(crate) fn prefetch(_words: &[AtomicU64]) {}
+
 /// A bit for each entry whose bits under `mask` are `wanted`.
 pub(crate) fn matches(entries: &[AtomicU32; 16], mask: u32, wanted: u32) -> u32 {
     let bit =

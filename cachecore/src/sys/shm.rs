@@ -39,8 +39,14 @@ impl ShmId {
 
     pub(crate) fn attach(self) -> io::Result<Mapping> {
         let len = self.stat()?.size;
-        // SAFETY: the kernel picks the address, so nothing that is mapped is replaced.
-        let base = unsafe { libc::shmat(self.0, ptr::null(), 0) };
+        let attach_at = |address: usize| {
+            // SAFETY: without `SHM_REMAP` the call fails rather than replace what is mapped.
+            unsafe { libc::shmat(self.0, ptr::without_provenance(address), 0) }
+        };
+        let mut base = attach_at(aligned_gap(len));
+        if base as isize == -1 {
+            base = attach_at(0);
+        }
         if base as isize == -1 {
             return Err(io::Error::last_os_error());
         }
@@ -110,6 +116,24 @@ impl Mapping {
         self.base
     }
 
+    /// Asks for huge pages wherever a whole one fits into `range`, which commits that memory. A random
+    /// read of a large cache then misses the TLB far less. Kernels before 6.1 decline.
+    pub(crate) fn use_huge_pages(&self, range: std::ops::Range<usize>) {
+        let end = range.end.min(self.len).saturating_sub(HUGE_PAGE - 1);
+        for start in (range.start.next_multiple_of(HUGE_PAGE)..end).step_by(HUGE_PAGE) {
+            let advise = |len, advice| {
+                // SAFETY: the range is inside our mapping, and neither advice changes its content.
+                check(unsafe { libc::madvise(self.base.add(start).cast(), len, advice) })
+            };
+            if advise(1, MADV_POPULATE_WRITE)
+                .and_then(|_| advise(HUGE_PAGE, MADV_COLLAPSE))
+                .is_err()
+            {
+                return;
+            }
+        }
+    }
+
     /// Lets go of the segment's memory while other threads may still be looking at it.
     ///
     /// They see zeros from now on, which read as a closed segment without records.
@@ -135,6 +159,22 @@ unsafe impl Send for Mapping {}
 // SAFETY: as above.
 unsafe impl Sync for Mapping {}
 
+/// An address that suits huge pages and had `len` bytes free just now, or 0.
+fn aligned_gap(len: usize) -> usize {
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+    let len = len.saturating_add(HUGE_PAGE);
+    // SAFETY: the kernel picks the address, and only that mapping is removed again.
+    unsafe {
+        match libc::mmap(ptr::null_mut(), len, libc::PROT_NONE, flags, -1, 0) {
+            libc::MAP_FAILED => 0,
+            gap => {
+                libc::munmap(gap, len);
+                gap.addr().next_multiple_of(HUGE_PAGE)
+            }
+        }
+    }
+}
+
 fn control(id: libc::c_int, command: libc::c_int) -> io::Result<(libc::c_int, Stat)> {
     // SAFETY: `shmid_ds` is integers alone.
     let mut raw: libc::shmid_ds = unsafe { std::mem::zeroed() };
@@ -150,6 +190,9 @@ fn control(id: libc::c_int, command: libc::c_int) -> io::Result<(libc::c_int, St
     Ok((result, stat))
 }
 
+const HUGE_PAGE: usize = 2 << 20;
+const MADV_POPULATE_WRITE: libc::c_int = 23;
+const MADV_COLLAPSE: libc::c_int = 25;
 const SHM_STAT: libc::c_int = 13;
 const SHM_INFO: libc::c_int = 14;
 const SHM_STAT_ANY: libc::c_int = 15;

@@ -6,8 +6,8 @@
 
 use std::arch::asm;
 use std::arch::x86_64::{
-    __m128i, _mm_and_si128, _mm_cmpeq_epi32, _mm_movemask_epi8, _mm_packs_epi16, _mm_packs_epi32,
-    _mm_set1_epi32,
+    __m128i, _MM_HINT_T0, _mm_and_si128, _mm_cmpeq_epi8, _mm_cmpeq_epi32, _mm_loadu_si128,
+    _mm_movemask_epi8, _mm_packs_epi16, _mm_packs_epi32, _mm_prefetch, _mm_set1_epi32,
 };
 
 use super::portable::{self, fits};
@@ -15,10 +15,10 @@ use super::{AtomicU32, AtomicU64};
 
 #[inline(always)]
 pub(crate) fn copy_out(words: &[AtomicU64], offset: usize, out: &mut [u8]) {
-    if out.len() < 16 || !fits(words, offset, out.len()) {
-        return portable::copy_out(words, offset, out);
+    if !fits(words, offset, out.len()) {
+        return;
     }
-    // SAFETY: `fits` bounds the source, `out` is ours, and the length is at least 16.
+    // SAFETY: `fits` bounds the source, and `out` is ours.
     unsafe {
         copy(
             words.as_ptr().cast::<u8>().add(offset),
@@ -30,11 +30,10 @@ pub(crate) fn copy_out(words: &[AtomicU64], offset: usize, out: &mut [u8]) {
 
 #[inline(always)]
 pub(crate) fn copy_in(words: &[AtomicU64], offset: usize, bytes: &[u8]) {
-    if bytes.len() < 16 || !fits(words, offset, bytes.len()) {
-        return portable::copy_in(words, offset, bytes);
+    if !fits(words, offset, bytes.len()) {
+        return;
     }
-    // SAFETY: `fits` bounds the target, atomics may be written through a shared reference, and the
-    // length is at least 16.
+    // SAFETY: `fits` bounds the target, and atomics may be written through a shared reference.
     unsafe {
         copy(
             bytes.as_ptr(),
@@ -44,39 +43,83 @@ pub(crate) fn copy_in(words: &[AtomicU64], offset: usize, bytes: &[u8]) {
     }
 }
 
+/// Calls the C library's `memcpy`, which is tuned for each processor, out of the compiler's sight.
+///
 /// # Safety
 ///
-/// Both ranges are valid for `len` bytes and do not overlap, and `len` is at least 16.
+/// Both ranges are valid for `len` bytes and do not overlap.
 #[inline(always)]
 unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {
-    // Copies whole blocks, then one more that ends where the range ends.
-    macro_rules! blocks {
-        ($size:literal: $($at:literal $register:ident),*) => {
-            asm!(
-                "2:",
-                $(concat!("movups {", stringify!($register), "}, [{from} + {at} + ", $at, "]"),)*
-                $(concat!("movups [{to} + {at} + ", $at, "], {", stringify!($register), "}"),)*
-                concat!("add {at}, ", $size),
-                "cmp {at}, {last}",
-                "jb 2b",
-                $(concat!("movups {", stringify!($register), "}, [{from} + {last} + ", $at, "]"),)*
-                $(concat!("movups [{to} + {last} + ", $at, "], {", stringify!($register), "}"),)*
-                from = in(reg) from,
-                to = in(reg) to,
-                last = in(reg) len - $size,
-                at = inout(reg) 0usize => _,
-                $($register = out(xmm_reg) _,)*
-                options(nostack),
+    // SAFETY: an ordinary call by the C convention, with the ranges that the caller vouches for.
+    unsafe {
+        asm!(
+            "call {memcpy}",
+            memcpy = in(reg) libc::memcpy as *const (),
+            in("rdi") to,
+            in("rsi") from,
+            in("rdx") len,
+            clobber_abi("C"),
+        );
+    }
+}
+
+#[inline(always)]
+pub(crate) fn starts_with(words: &[AtomicU64], bytes: &[u8]) -> bool {
+    let Some(last) = bytes
+        .len()
+        .checked_sub(16)
+        .filter(|_| fits(words, 0, bytes.len()))
+    else {
+        return portable::starts_with(words, bytes);
+    };
+    // SAFETY: both ranges have 16 bytes from every offset up to `last`. SSE2 is part of x86-64.
+    unsafe {
+        let same = |at| {
+            _mm_cmpeq_epi8(
+                load(words.as_ptr().cast::<u8>().add(at)),
+                _mm_loadu_si128(bytes.as_ptr().add(at).cast()),
             )
         };
-    }
-    // SAFETY: every block starts between 0 and `len` less its size. SSE2 is part of x86-64.
-    unsafe {
-        if len >= 64 {
-            blocks!(64: 0 a, 16 b, 32 c, 48 d)
-        } else {
-            blocks!(16: 0 a)
+        let mut all = _mm_and_si128(same(0), same(last));
+        let mut at = 16;
+        while at < last {
+            all = _mm_and_si128(all, same(at));
+            at += 16;
         }
+        _mm_movemask_epi8(all) == 0xffff
+    }
+}
+
+/// # Safety
+///
+/// 16 bytes are readable at `from`.
+#[inline(always)]
+unsafe fn load(from: *const u8) -> __m128i {
+    let value;
+    // SAFETY: the caller vouches for the address.
+    unsafe {
+        asm!("movdqu {}, [{}]", out(xmm_reg) value, in(reg) from, options(nostack, readonly, preserves_flags))
+    };
+    value
+}
+
+/// A record's length is in its header, and the copy's addresses depend on it. Without this hint the
+/// header and the bytes would miss the processor's cache one after the other.
+#[inline(always)]
+pub(crate) fn prefetch(words: &[AtomicU64]) {
+    let lines = |range: std::ops::Range<usize>| {
+        for line in range {
+            // SAFETY: a prefetch reads nothing, and is harmless at any address.
+            unsafe {
+                _mm_prefetch::<_MM_HINT_T0>(
+                    words.as_ptr().cast::<i8>().wrapping_add(line * 64 + 24),
+                )
+            };
+        }
+    };
+    lines(0..2);
+    if words.len() > 16 {
+        lines(2..5);
     }
 }
 
@@ -95,7 +138,7 @@ pub(crate) fn matches(entries: &[AtomicU32; 16], mask: u32, wanted: u32) -> u32 
             b = out(xmm_reg) b,
             c = out(xmm_reg) c,
             d = out(xmm_reg) d,
-            options(nostack, preserves_flags),
+            options(nostack, readonly, preserves_flags),
         );
         let (mask, wanted) = (_mm_set1_epi32(mask as i32), _mm_set1_epi32(wanted as i32));
         let [a, b, c, d] =
@@ -144,6 +187,23 @@ mod tests {
                     offset + len <= 2048,
                     "{offset} + {len}"
                 );
+            }
+        }
+    }
+
+    #[test]
+    fn comparisons_agree_with_their_portable_twins() {
+        let bytes: Vec<u8> = (0..88).collect();
+        let words: Vec<_> = (0..10).map(|_| AtomicU64::new(0)).collect();
+        copy_in(&words, 0, &bytes[..80]);
+        for compare in [starts_with, portable::starts_with] {
+            for len in 0..88 {
+                assert_eq!(compare(&words, &bytes[..len]), len <= 80);
+                for at in 0..len {
+                    let mut other = bytes[..len].to_vec();
+                    other[at] ^= 0x80;
+                    assert!(!compare(&words, &other), "byte {at} of {len}");
+                }
             }
         }
     }

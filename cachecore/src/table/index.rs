@@ -46,6 +46,18 @@ impl Index {
         None
     }
 
+    /// The first slot that [`Self::find`] would offer.
+    #[inline(always)]
+    pub(super) fn first(&self, hash: u64) -> Option<u32> {
+        let look = |half| {
+            let bucket = self.buckets.get(self.bucket(half))?;
+            let ways = sys::matches(bucket, self.hash_mask, hash as u32 & self.hash_mask);
+            bucket.get(ways.trailing_zeros() as usize)
+        };
+        let place = look(hash as u32).or_else(|| look((hash >> 32) as u32))?;
+        self.slot_of(place.load(SeqCst))
+    }
+
     /// Adds the entry of a claimed slot that has none. False if it found no room or lost a race.
     pub(super) fn insert(&self, hash: u64, slot: Slot<'_>) -> bool {
         let empty = |bucket: usize| {

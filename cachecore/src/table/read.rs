@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::slot::{Kind, Slot, State};
 use super::{Key, MAX_KEY, MAX_RECORD, MAX_TAGS, Meta, Table};
-use crate::sys::spin_loop;
+use crate::sys::{self, spin_loop};
 
 impl Table {
     /// Lets `copy` take what it wants from the key's record. It may run more than once, and its
@@ -43,6 +43,58 @@ impl Table {
             }
             spin_loop();
         }
+    }
+
+    /// [`Self::read`] in a straight line, for the commonest hit: a record of one slot, without tags,
+    /// that nothing has come near. `None` proves nothing.
+    ///
+    /// `now` is asked once the slot is on its way from memory, so that the clock costs no time.
+    #[inline(always)]
+    pub(crate) fn read_plain<T>(
+        &self,
+        key: Key<'_>,
+        now: impl FnOnce() -> Option<u64>,
+        copy: impl FnOnce(&Found<'_>) -> Option<T>,
+    ) -> Option<T> {
+        let slot = self.slots.get(self.index.first(key.hash)?)?;
+        sys::prefetch(slot.bytes);
+        let now = now()?;
+        let state = slot.state();
+        let meta = slot.meta();
+        if !(self.is_plainly_served(state, &meta, now) && slot.has_key(key.bytes)) {
+            return None;
+        }
+        let answer = copy(&Found {
+            table: self,
+            slot,
+            state,
+            meta,
+        })?;
+        slot.is_still(state).then(|| {
+            slot.mark();
+            answer
+        })
+    }
+
+    #[inline(always)]
+    fn is_plainly_served(&self, state: State, meta: &Meta, now: u64) -> bool {
+        state.kind() == Kind::Live
+            && meta.tags == 0
+            && (self.key_len..=self.slots.room()).contains(&meta.len)
+            && self.is_trusted(meta, now)
+            && !self.is_past(meta, now)
+            && !self.prefixes_since(meta.loaded.stamp)
+    }
+
+    #[inline(always)]
+    fn is_trusted(&self, meta: &Meta, now: u64) -> bool {
+        now.saturating_sub(meta.loaded.ms.max(self.frontier())) < self.stale_ms
+    }
+
+    /// Cleared or expired.
+    #[inline(always)]
+    fn is_past(&self, meta: &Meta, now: u64) -> bool {
+        meta.loaded.stamp < self.control.floor.load(SeqCst) || now >= meta.expires
     }
 
     /// Reads the record that starts in this slot, if one does. It counts as no use of the record.
@@ -92,12 +144,7 @@ impl Table {
         }
         let meta = slot.meta();
         // The frontier is read before the record is judged, so all that it covers is seen.
-        let trusted = now
-            < meta
-                .loaded
-                .ms
-                .max(self.frontier())
-                .saturating_add(self.stale_ms);
+        let trusted = self.is_trusted(&meta, now);
         let answer = if self.is_dead(slot, &meta, now) {
             Err(Miss::Absent)
         } else if trusted {
@@ -125,8 +172,7 @@ impl Table {
         let sane = (self.key_len..=MAX_RECORD).contains(&meta.len)
             && meta.size() <= self.slots.total_room();
         !sane
-            || stamp < self.control.floor.load(SeqCst)
-            || now >= meta.expires
+            || self.is_past(meta, now)
             || meta.tags != 0 && self.lost_a_tag(slot, meta)
             || self.prefixes_since(stamp) && self.lost_its_prefix(slot, stamp)
     }

@@ -148,26 +148,7 @@ impl Slot<'_> {
 
     #[inline(always)]
     pub(super) fn has_key(&self, key: &[u8]) -> bool {
-        let (whole, rest) = key.as_chunks::<8>();
-        let Some((words, after)) = self.bytes.split_at_checked(whole.len()) else {
-            return false;
-        };
-        let mut differs = 0;
-        for (word, chunk) in words.iter().zip(whole) {
-            differs |= word.load(Relaxed) ^ u64::from_ne_bytes(*chunk);
-        }
-        if let (false, Some(word)) = (rest.is_empty(), after.first()) {
-            let bits = rest.len() as u32 * 8;
-            let wanted = match key.last_chunk::<8>() {
-                Some(last) => u64::from_le_bytes(*last) >> (64 - bits),
-                None => rest
-                    .iter()
-                    .rev()
-                    .fold(0, |sum, &byte| sum << 8 | u64::from(byte)),
-            };
-            differs |= (u64::from_le(word.load(Relaxed)) ^ wanted) << (64 - bits);
-        }
-        differs == 0
+        sys::starts_with(self.bytes, key)
     }
 
     #[inline(always)]

@@ -25,25 +25,25 @@ impl Tombstones {
         }
     }
 
+    #[inline]
     pub(super) fn add(&self, hash: u64, value: u64) {
         let Some(([floor, stones @ ..], print)) = self.locate(hash) else {
             return;
         };
         let value = value.min(self.value_mask);
         for _ in 0..TRIES {
-            let (mut place, mut old) = (&stones[0], u64::MAX);
-            for stone in stones {
-                let word = stone.load(SeqCst);
-                let same = word & !self.value_mask == print;
-                if same || word & self.value_mask <= old & self.value_mask {
-                    (place, old) = (stone, word);
-                }
-                if same {
-                    break;
-                }
-            }
+            // The key's own tombstone, or else the oldest, chosen without a branch to mispredict.
+            let words = stones.each_ref().map(|stone| stone.load(SeqCst));
+            let rank = |(at, word): (u64, u64)| {
+                let other = u64::from(word & !self.value_mask != print);
+                (((word & self.value_mask) + 1) * other) << 3 | at
+            };
+            let at = (0..).zip(words).map(rank).fold(u64::MAX, u64::min) as usize % 8;
+            let (place, old) = (&stones[at], words[at]);
             if old & !self.value_mask != print {
-                floor.fetch_max(old & self.value_mask, SeqCst);
+                if floor.load(SeqCst) < old & self.value_mask {
+                    floor.fetch_max(old & self.value_mask, SeqCst);
+                }
             } else if old & self.value_mask >= value {
                 return;
             }

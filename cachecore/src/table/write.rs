@@ -58,18 +58,24 @@ impl Table {
         Ok(stored)
     }
 
-    /// Drops the key's record and cancels its loads. True if a record was being served.
+    /// Drops the records of these keys, laid end to end, and cancels their loads. Returns how many
+    /// were being served.
     ///
     /// `now` is precise where there is an `INV_TIMEOUT`.
-    pub(crate) fn invalidate(&self, key: Key<'_>, now: u64) -> bool {
+    #[inline]
+    pub(crate) fn invalidate(&self, keys: &[u8], now: u64) -> usize {
         let bar = match self.inv_timeout_ms {
             0 => self.next_stamp(),
             window => now.saturating_add(window),
         };
-        self.tombstones.add(key.hash, bar);
-        // Pairs with the one in `publish`.
-        sys::store_then_load();
-        self.drop_key(key, None, now)
+        let mut served = 0;
+        for key in keys.chunks_exact(self.key_len).map(|key| self.key(key)) {
+            self.tombstones.add(key.hash, bar);
+            // Pairs with the one in `publish`.
+            sys::store_then_load();
+            served += usize::from(self.drop_key(key, None, now));
+        }
+        served
     }
 
     /// Drops the key's record, as an eviction would.
@@ -165,6 +171,7 @@ impl Table {
         let key = write.key;
         let found = self.index.find(key.hash, |number| {
             let slot = self.slots.get(number)?;
+            sys::prefetch(slot.bytes);
             let state = slot.state();
             if !slot.has_key(key.bytes) {
                 return None;

@@ -57,7 +57,7 @@ fn a_patch_never_revives_a_record() {
         let patcher = spawn(&table, |table| {
             let _ = table.patch(table.key(A), 8, &[2; 16], 0, &Process);
         });
-        table.invalidate(table.key(A), 0);
+        table.invalidate(A, 0);
         assert_eq!(get(&table, A), None);
         patcher.join().unwrap();
         assert_eq!(get(&table, A), None);
@@ -94,7 +94,7 @@ fn fill_beside_invalidation(in_place: bool) {
         let filler = spawn(&table, move |table| {
             put(table, A, 2, ticket);
         });
-        table.invalidate(table.key(A), 0);
+        table.invalidate(A, 0);
         assert_eq!(get(&table, A), None, "late fill");
         filler.join().unwrap();
         assert_eq!(get(&table, A), None, "late fill");
@@ -115,9 +115,10 @@ fn put(table: &Table, key: &[u8], byte: u8, loaded: Moment) -> bool {
 }
 
 fn get(table: &Table, key: &[u8]) -> Option<u8> {
+    let (key, copy) = (table.key(key), |found: &table::Found<'_>| found.to_vec(8));
     let value = table
-        .read(table.key(key), 0, |found| found.to_vec(8))
-        .ok()?;
+        .read_plain(key, || Some(0), copy)
+        .or_else(|| table.read(key, 0, copy).ok())?;
     assert!(value == [value[0]; 16], "torn: {value:?}");
     Some(value[0])
 }

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering;
 
 pub(crate) use loom::hint::spin_loop;
 pub(crate) use loom::sync::atomic::{AtomicU32, AtomicU64};
-pub(crate) use portable::{copy_in, copy_out, matches};
+pub(crate) use portable::{copy_in, copy_out, matches, prefetch, starts_with};
 
 pub(crate) type Region<T> = Arc<[T]>;
 pub(crate) type View<T> = Arc<T>;
