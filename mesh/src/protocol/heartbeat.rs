@@ -22,7 +22,8 @@ impl Member {
         let (own_time, own_head) = match &mut self.log {
             Some(log) => {
                 let complete = log.source.complete_until(now as u64);
-                let time = complete.map_or(EARLIEST, time::from_host).min(now);
+                log.complete_until = complete.map(time::from_host);
+                let time = log.complete_until.unwrap_or(EARLIEST).min(now);
                 (time, self.look_at_log())
             }
             None => (now, 0),

@@ -65,6 +65,11 @@ impl Member {
             .filter(|(_, entry)| self.is_behind(entry) || self.current_until(entry) < overdue)
             .map(|(slot, entry)| (self.current_until(entry), names.of(slot)))
             .collect();
+        if let (Some(feed), None) = (&self.log, &self.sink)
+            && feed.complete_until.is_none_or(|time| time < overdue)
+        {
+            late.push((feed.complete_until.unwrap_or(NEVER), "its database".into()));
+        }
         late.sort();
         let late = late.into_iter().map(|(_, name)| name);
         self.overfull

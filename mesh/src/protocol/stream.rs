@@ -35,6 +35,8 @@ pub(super) struct Log {
     pub source: Box<dyn Source>,
     pub incarnation: u64,
     pub head: u64,
+    /// What the last heartbeat said of `Source::complete_until`.
+    pub complete_until: Option<Time>,
     /// The last batch read and the position before it. Subscribers in step share one read.
     last: Option<(u64, Chunk)>,
     /// A read has to be tried again.
@@ -46,6 +48,7 @@ impl Log {
         Self {
             incarnation: source.incarnation(),
             head: source.head(),
+            complete_until: None,
             source,
             last: None,
             stalled: false,

@@ -4,6 +4,7 @@ use tcmesh_cli::exit::Exit;
 use tcmesh_cli::testbed::Signal;
 
 use super::{FEED, Site, has};
+use crate::harness::wait_for;
 
 const LEFT_BEHIND: &str =
     "SELECT (SELECT count(*) FROM pg_publication) + count(*) FROM pg_replication_slots";
@@ -90,7 +91,7 @@ fn a_table_that_loses_its_identity_leaves_the_publication() {
 
     let mend = "ALTER TABLE accounts REPLICA IDENTITY FULL";
     assert_eq!(site.dropped(&["1", "2"], mend), ["1", "2"]);
-    assert!(has(&brief, "idle"));
+    wait_for("the hidden record", || has(&brief, "idle").then_some(()));
     assert_eq!(
         site.dropped(&["1", "2"], "DELETE FROM accounts WHERE id = 1"),
         ["1"]

@@ -1,7 +1,7 @@
 //! Which records each kind of statement drops.
 
 use super::{BRIEF, Site, cache, has, store};
-use crate::harness::CACHE;
+use crate::harness::{CACHE, wait_for};
 
 const KEYS: [&str; 5] = ["1", "2", "3", "10", "11"];
 
@@ -31,7 +31,9 @@ fn a_statement_in_psql_drops_its_keys_in_two_domains() {
     let bystander = site.cache("b1", BRIEF);
     store(&bystander, "kept");
     assert_eq!(dropped("TRUNCATE accounts"), KEYS);
-    assert!(has(&bystander, "kept"));
+    wait_for("the record without a table", || {
+        has(&bystander, "kept").then_some(())
+    });
 }
 
 #[test]

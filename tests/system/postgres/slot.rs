@@ -4,8 +4,9 @@ use rustix::process::{Pid, kill_process};
 use tcmesh_cli::exit::Exit;
 use tcmesh_cli::testbed::Signal;
 
-use super::{FEED, Site, has};
+use super::{BRIEF, FEED, Site, has, store};
 use crate::harness::{expect, wait_for};
+use crate::operations::site::Site as Monitor;
 
 const KEYS: [&str; 3] = ["1", "2", "3"];
 const NONE: [&str; 0] = [];
@@ -134,10 +135,15 @@ fn a_slot_that_is_lost_or_moved_means_a_clear() {
 fn a_crash_or_a_new_timeline_means_a_clear() {
     let mut site = Site::running(&[1]);
     site.mesh.fill(&KEYS);
+    let bystander = site.cache("a1", BRIEF);
+    store(&bystander, "kept");
     site.db.end(Signal::QUIT);
     site.db.start();
     site.settle();
     assert_eq!(site.mesh.held("a1", &KEYS), NONE);
+    wait_for("the record without a table", || {
+        has(&bystander, "kept").then_some(())
+    });
 
     site.mesh.fill(&KEYS);
     site.db.end(Signal::INT);
@@ -148,6 +154,7 @@ fn a_crash_or_a_new_timeline_means_a_clear() {
     promote.arg("promote");
     expect(Exit::Done, promote);
     site.settle();
+    assert!(!has(&bystander, "kept"));
     assert_eq!(site.mesh.held("a1", &KEYS), NONE);
     assert_eq!(
         site.dropped(&KEYS, "DELETE FROM accounts WHERE id = 1"),
@@ -166,16 +173,26 @@ fn a_stalled_stream_makes_caches_fall_back_to_stale_limit() {
         }
     }
 
-    let site = Site::running(&[1]);
+    let mut site = Site::accounts(&[1]);
+    let arguments = site.mesh.arguments.get_mut(FEED).unwrap();
+    arguments.extend(["--monitor".into(), "127.0.0.1:0".into()]);
+    site.mesh.start_all();
+    let monitor = Monitor::of(&site.mesh, FEED);
     site.mesh.fill(&KEYS);
     let sender = site.db.sql("SELECT active_pid FROM pg_replication_slots");
     let sender = Stopped(Pid::from_raw(sender.parse().unwrap()).unwrap());
     kill_process(sender.0, Signal::STOP).unwrap();
     site.delete(1);
     let brief = site.falls_back_to_stale_limit();
+    let (code, why) = monitor.get("/readyz");
+    assert_eq!(code, 503, "{why}");
+    assert_eq!(monitor.get("/healthz").0, 200);
 
     drop(sender);
     site.settle();
-    assert!(has(&brief, "idle"));
+    wait_for("readiness", || {
+        (monitor.get("/readyz").0 == 200).then_some(())
+    });
+    wait_for("the hidden record", || has(&brief, "idle").then_some(()));
     assert_eq!(site.mesh.held("a1", &KEYS), ["2", "3"]);
 }
