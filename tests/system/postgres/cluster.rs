@@ -7,6 +7,7 @@ use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::OnceLock;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread;
 
@@ -35,9 +36,7 @@ impl Cluster {
             folder,
             server: None,
         };
-        let mut initdb = cluster.tool("initdb");
-        initdb.args(["--no-sync", "--no-locale", "-EUTF8", "-Uadmin", "-Atrust"]);
-        expect(Exit::Done, initdb);
+        cluster.initialise();
         let settings = format!(
             "listen_addresses = '{ip}'\nport = {}\nunix_socket_directories = '{}'\n\
              wal_level = logical\nfsync = off\nshared_buffers = 16MB\nautovacuum = off\n\
@@ -52,6 +51,27 @@ impl Cluster {
         );
         cluster.start();
         cluster
+    }
+
+    /// `initdb` runs once, and later clusters unpack what it made.
+    fn initialise(&self) {
+        static ARCHIVE: OnceLock<Vec<u8>> = OnceLock::new();
+        let path = self.folder().join("data.tar");
+        let tar = |words: &[&str]| {
+            let mut tar = Command::new("tar");
+            tar.current_dir(self.folder()).args(words);
+            expect(Exit::Done, tar);
+        };
+        let archive = ARCHIVE.get_or_init(|| {
+            let mut initdb = self.tool("initdb");
+            initdb.args(["--no-sync", "--no-locale", "-EUTF8", "-Uadmin", "-Atrust"]);
+            expect(Exit::Done, initdb);
+            tar(&["--create", "--remove-files", "--file=data.tar", "data"]);
+            fs::read(&path).unwrap()
+        });
+        fs::write(&path, archive).unwrap();
+        tar(&["--extract", "--same-permissions", "--file=data.tar"]);
+        fs::remove_file(path).unwrap();
     }
 
     /// It also holds the Unix socket.

@@ -86,7 +86,7 @@ fn under_pgbench_and_kills_no_row_is_stale_past_the_bound() {
 #[test]
 #[ignore = "needs postgresql; tests/run runs it"]
 fn commit_to_miss_latency() {
-    const COMMITS: usize = 500;
+    const COMMITS: usize = if cfg!(debug_assertions) { 100 } else { 2000 };
     let site = Site::running(&[1, 1]);
     let mut session = site.db.session();
     for (node, place) in [("a1", "the feed's domain"), ("b1", "the next domain")] {
@@ -108,8 +108,10 @@ fn commit_to_miss_latency() {
         };
         let mut times: Vec<_> = (0..COMMITS).map(measure).collect();
         times.sort();
-        let [median, p99, most] = [50, 99, 100].map(|share| times[COMMITS * share / 100 - 1]);
-        println!("commit to miss in {place}: median {median:.2?}, p99 {p99:.2?}, most {most:.2?}");
+        let [least, median, p99] = [0, 50, 99].map(|share| times[(COMMITS - 1) * share / 100]);
+        println!(
+            "commit to miss in {place}: least {least:.2?}, median {median:.2?}, p99 {p99:.2?}"
+        );
     }
 }
 

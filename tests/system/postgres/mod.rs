@@ -135,7 +135,7 @@ impl Site {
         let running = |node: &String| self.mesh.testbed.process_id(node).is_some();
         for node in self.mesh.nodes().into_iter().filter(running) {
             wait_for(&format!("the frontier of {node}"), || {
-                std::thread::sleep(std::time::Duration::from_millis(50));
+                std::thread::sleep(std::time::Duration::from_millis(100));
                 let elapsed = moment.elapsed().as_millis() as u64;
                 let age = self.mesh.status(&node)["frontier_age_ms"].as_u64();
                 age.filter(|age| age + CLOCK_TICK_MS < elapsed)
