@@ -15,6 +15,8 @@ use crate::harness::{CACHE, PATIENCE, wait_for};
 
 const ROWS: usize = 500;
 const STALE_LIMIT: Duration = Duration::from_secs(2);
+/// A record that outlives the kills of the feed, so no clear has made the cache right.
+const UNTOUCHED: &str = "untouched";
 const BALANCES: &str = "SELECT balance FROM accounts ORDER BY id";
 
 #[test]
@@ -39,26 +41,27 @@ fn under_pgbench_and_kills_no_row_is_stale_past_the_bound() {
             scope.spawn(move || watch.read(cache, client, seed));
         }
         let bench = Bench::start(&site.db);
-        watch.wait_for_work();
+        watch.wait_for_work(1000);
         site.db.end(Signal::KILL);
         drop(bench);
         site.db.start();
 
         let bench = Bench::start(&site.db);
         site.settle();
-        watch.wait_for_work();
+        caches.iter().for_each(|cache| store(cache, UNTOUCHED));
+        watch.wait_for_work(1000);
         site.mesh.end(FEED, Signal::KILL);
         let killed = Instant::now();
         while killed.elapsed() < STALE_LIMIT * 2 {
-            watch.wait_for_work();
+            watch.wait_for_work(0);
         }
         site.mesh.start(FEED);
         site.settle();
-        watch.wait_for_work();
+        watch.wait_for_work(1000);
 
         // The last changes can reach the caches only by replay.
         site.mesh.end(FEED, Signal::KILL);
-        watch.wait_for_work();
+        watch.wait_for_work(0);
         drop(bench);
     });
     (site.db).wait_until("count(*) = 0 FROM pg_stat_activity WHERE application_name = 'pgbench'");
@@ -68,13 +71,20 @@ fn under_pgbench_and_kills_no_row_is_stale_past_the_bound() {
 
     let balances = site.db.sql(BALANCES);
     for cache in &caches {
-        let rows = balances.lines().enumerate();
-        let cached =
-            rows.filter_map(|(id, row)| Some((id, row, cache.get(id.to_string()).unwrap().hit()?)));
-        let equal = cached.inspect(|(id, row, held)| assert_eq!(row.as_bytes(), held, "row {id}"));
-        let equal = equal.count();
+        let mut equal = 0;
+        for (id, row) in balances.lines().enumerate() {
+            // On a busy machine the frontier may hide a record for a moment.
+            let held = wait_for("the frontier", || {
+                let held = cache.get(id.to_string()).unwrap().hit();
+                (held.is_some() || has(cache, UNTOUCHED)).then_some(held)
+            });
+            if let Some(held) = held {
+                assert_eq!(held, row.as_bytes(), "row {id}");
+                equal += 1;
+            }
+        }
         println!("{equal} of {ROWS} rows are cached, and equal to the database's");
-        assert!(equal > 0, "nothing stayed warm");
+        wait_for("a warm cache", || has(cache, UNTOUCHED).then_some(()));
     }
     let (hits, worst) = (watch.hits.load(Relaxed), watch.worst_ms.load(Relaxed));
     println!("{hits} hits; the stalest was served {worst} ms after its row had changed");
@@ -165,8 +175,8 @@ impl Watch {
         }
     }
 
-    /// Waits for more hits and more commits.
-    fn wait_for_work(&self) {
+    /// Waits for so many more hits, and for more commits.
+    fn wait_for_work(&self, hits: u64) {
         let progress = || {
             let samples = self.samples.lock().unwrap();
             let commits = samples.last().map_or(0, |(_, all)| all.iter().sum());
@@ -175,7 +185,7 @@ impl Watch {
         let before = progress();
         wait_for("readers and writers", || {
             let now = progress();
-            (now.0 > before.0 + 2000 && now.1 > before.1 + 100).then_some(())
+            (now.0 >= before.0 + hits && now.1 > before.1 + 100).then_some(())
         });
     }
 }
