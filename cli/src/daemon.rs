@@ -104,7 +104,7 @@ impl From<daemon::Error> for Failure {
 }
 
 /// Which of `choices` the variable holds; the first if it is unset.
-fn choice(name: &str, choices: [&'static str; 2]) -> Result<&'static str, Failure> {
+pub(crate) fn choice(name: &str, choices: [&'static str; 2]) -> Result<&'static str, Failure> {
     let Some(text) = variable(name) else {
         return Ok(choices[0]);
     };

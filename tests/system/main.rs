@@ -13,4 +13,5 @@ mod nats;
 mod operations;
 mod outage;
 mod postgres;
+mod store;
 mod tcache;

@@ -15,6 +15,7 @@ mod postgres;
 mod put;
 mod segment;
 mod status;
+mod store;
 mod verify;
 
 use std::ffi::OsString;
@@ -77,6 +78,8 @@ enum Command {
     Gateway(gateway::Args),
     /// Look after what a PostgreSQL feed keeps in its database
     Postgres(postgres::Args),
+    /// Run one node of the store, a sharded and replicated cache for Redis clients
+    Store(store::Args),
     /// Store a record on this node
     Put(put::Args),
     /// Print a record of this node
@@ -107,6 +110,7 @@ impl Command {
             Self::Agent(args) => agent::run(args, settings),
             Self::Gateway(args) => gateway::run(args, settings),
             Self::Postgres(args) => postgres::run(args, settings),
+            Self::Store(args) => store::run(args, settings),
             Self::Put(args) => put::run(args, settings),
             Self::Get(args) => get::run(args, settings),
             Self::Invalidate(args) => invalidate::run(args, settings),
