@@ -15,6 +15,7 @@ mod latency;
 mod peers;
 mod reads;
 mod report;
+mod store;
 mod work;
 mod writes;
 
@@ -33,6 +34,7 @@ const GROUPS: &[Group] = &[
     ("hit-ratio", hit_ratio::run),
     ("footprint", footprint::run),
     ("growth", growth::run),
+    ("store", store::run),
 ];
 
 fn main() -> ExitCode {
