@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::clock;
 use crate::cluster::{Node, Start, TICK};
-use crate::data::Segment;
+use crate::data::{MEMORY, Place, Segment};
 use crate::limits::MAX_CLIENTS;
 use crate::links::Links;
 use crate::operate::{Handle, Inbox};
@@ -133,12 +133,11 @@ impl Daemon {
         }
         if handed_over {
             tracing::info!("handed every shard over");
-            // A new segment gives the records' memory back.
+            // The smallest of segments takes this one's place, which gives the memory back.
+            let memory = *MEMORY.start();
             place.delete()?;
-            store
-                .node
-                .borrow_mut()
-                .bequeath(Segment::open(place, false)?);
+            let small = Segment::open(&Place { memory, ..*place }, false)?;
+            store.node.borrow_mut().bequeath(small);
         } else {
             tracing::info!(
                 "stopped; the records stay in the segment {:#x}",

@@ -110,11 +110,14 @@ impl Node {
             mut records,
             mut marks,
             mut memo,
+            inherited,
         } = segment;
-        let saved = memo
-            .read()
-            .and_then(|note| postcard::from_bytes(&note).ok());
+        let is_same_segment = inherited.is_none();
+        let note = inherited.or_else(|| memo.read());
+        let saved = note.and_then(|note| postcard::from_bytes(&note).ok());
         let Saved { id, roster, plan } = saved.unwrap_or_default();
+        // An id stands for a segment's records and marks.
+        let id = id.filter(|_| is_same_segment);
         if id.is_none() {
             records.clear();
         }

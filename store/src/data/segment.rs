@@ -66,6 +66,8 @@ pub(crate) struct Segment {
     pub(crate) records: Records,
     pub(crate) marks: Marks,
     pub(crate) memo: Memo,
+    /// The memo of this node's last segment, if that had another size.
+    pub(crate) inherited: Option<Vec<u8>>,
 }
 
 impl Segment {
@@ -85,13 +87,17 @@ impl Segment {
             let same_size = (internal::Admin::new(&old)?.settings().differences(&file)).is_empty();
             Ok((Self::within(&old, place)?, same_size))
         });
+        let mut inherited = None;
         match old {
             Ok((old, same_size)) => {
                 let mut old = claimed(old)?;
-                if same_size && old.memo.read().is_some() {
+                inherited = old.memo.read();
+                if same_size && inherited.is_some() {
                     return Ok(old);
                 }
-                tracing::info!("the segment was made with other settings, so it is replaced");
+                if old.records.places() > 0 {
+                    tracing::info!("the segment was made with other settings, so it is replaced");
+                }
             }
             Err(Missing { .. } | Unavailable | Version { .. } | Damaged { .. }) => {}
             Err(UnknownCache(_)) => {
@@ -102,7 +108,8 @@ impl Segment {
         }
         place.delete()?;
         let new = internal::create(&file).and_then(|new| Self::within(&new, place));
-        claimed(new.map_err(|error| place.failed(error))?)
+        let new = claimed(new.map_err(|error| place.failed(error))?)?;
+        Ok(Self { inherited, ..new })
     }
 
     fn within(segment: &cachecore::Segment, place: &Place) -> Result<Self, cachecore::Error> {
@@ -121,6 +128,7 @@ impl Segment {
                 label: place.label(),
                 count: 0,
             },
+            inherited: None,
         })
     }
 }
