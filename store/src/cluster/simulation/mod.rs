@@ -104,6 +104,17 @@ fn a_brief_stall_of_all_during_a_ghost_time_drops_nothing() {
     assert_eq!(all(&mut run), before);
 }
 
+#[test]
+fn a_node_that_wakes_after_all_others_have_died_shows_nothing_old() {
+    let mut run = Run::new(4);
+    run.work_for(SECOND);
+    run.world.hosts[0].stalled_until = run.world.now + 5 * SECOND;
+    run.work_for(4 * SECOND);
+    (1..3).for_each(|host| run.world.kill(host));
+    run.idle_for(6 * SECOND);
+    assert!((0..KEYS).all(|key| run.read(0, key) == Some(None)));
+}
+
 struct Run {
     seed: u64,
     world: World,
@@ -355,6 +366,10 @@ impl Run {
     fn idle_for(&mut self, length: Time) {
         let end = self.world.now + length;
         while self.world.now < end {
+            // Requests that waited out a stall may be read before any tick or packet.
+            for host in self.world.advance() {
+                (0..KEYS).for_each(|key| _ = self.read(host, key));
+            }
             self.world.step();
             self.acknowledge();
         }

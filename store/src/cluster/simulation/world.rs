@@ -128,8 +128,16 @@ impl World {
             .filter(|_| host.stalled_until <= self.now)
     }
 
-    pub(super) fn step(&mut self) {
+    /// Moves the clock, and gives the hosts whose stall has just ended.
+    pub(super) fn advance(&mut self) -> Vec<usize> {
+        let before = self.now;
         self.now += self.random.u64(MS..6 * MS);
+        let wakes =
+            |&host: &usize| (before + 1..=self.now).contains(&self.hosts[host].stalled_until);
+        (0..self.hosts.len()).filter(wakes).collect()
+    }
+
+    pub(super) fn step(&mut self) {
         for host in 0..self.hosts.len() {
             self.tick(host);
         }
