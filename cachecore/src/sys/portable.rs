@@ -64,9 +64,9 @@ pub(crate) fn starts_with(words: &[AtomicU64], bytes: &[u8]) -> bool {
         && (rest.is_empty() || load(whole.len()).iter().zip(rest).all(|(a, b)| a == b))
 }
 
-/// Asks for the start of `words` ahead of its use, where the processor takes such hints.
+/// Asks for a cache line ahead of its use, where the processor takes such hints.
 #[cfg_attr(target_arch = "x86_64", allow(dead_code))]
-pub(crate) fn prefetch(_words: &[AtomicU64]) {}
+pub(crate) fn prefetch<T>(_address: *const T) {}
 
 /// A bit for each entry whose bits under `mask` are `wanted`.
 pub(crate) fn matches(entries: &[AtomicU32; 16], mask: u32, wanted: u32) -> u32 {

@@ -103,24 +103,10 @@ unsafe fn load(from: *const u8) -> __m128i {
     value
 }
 
-/// A record's length is in its header, and the copy's addresses depend on it. Without this hint the
-/// header and the bytes would miss the processor's cache one after the other.
 #[inline(always)]
-pub(crate) fn prefetch(words: &[AtomicU64]) {
-    let lines = |range: std::ops::Range<usize>| {
-        for line in range {
-            // SAFETY: a prefetch reads nothing, and is harmless at any address.
-            unsafe {
-                _mm_prefetch::<_MM_HINT_T0>(
-                    words.as_ptr().cast::<i8>().wrapping_add(line * 64 + 24),
-                )
-            };
-        }
-    };
-    lines(0..2);
-    if words.len() > 16 {
-        lines(2..5);
-    }
+pub(crate) fn prefetch<T>(address: *const T) {
+    // SAFETY: a prefetch reads nothing, and is harmless at any address.
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) };
 }
 
 #[inline(always)]

@@ -58,6 +58,13 @@ impl Index {
         self.slot_of(place.load(SeqCst))
     }
 
+    #[inline(always)]
+    pub(super) fn prefetch(&self, hash: u64) {
+        for bucket in self.pair(hash) {
+            sys::prefetch(self.buckets.as_ptr().wrapping_add(bucket));
+        }
+    }
+
     /// Adds the entry of a claimed slot that has none. False if it found no room or lost a race.
     pub(super) fn insert(&self, hash: u64, slot: Slot<'_>) -> bool {
         let empty = |bucket: usize| {

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::slot::{Kind, Slot, State};
 use super::{Key, MAX_KEY, MAX_RECORD, MAX_TAGS, Meta, Table};
-use crate::sys::{self, spin_loop};
+use crate::sys::spin_loop;
 
 impl Table {
     /// Lets `copy` take what it wants from the key's record. It may run more than once, and its
@@ -57,7 +57,7 @@ impl Table {
         copy: impl FnOnce(&Found<'_>) -> Option<T>,
     ) -> Option<T> {
         let slot = self.slots.get(self.index.first(key.hash)?)?;
-        sys::prefetch(slot.bytes);
+        slot.prefetch();
         let now = now()?;
         let state = slot.state();
         let meta = slot.meta();

@@ -114,6 +114,17 @@ impl Slot<'_> {
         State(self.header[0].load(SeqCst))
     }
 
+    /// A record's length is in its header, and a copy's addresses depend on it. Without this hint the
+    /// header and the bytes would miss the processor's cache one after the other.
+    #[inline(always)]
+    pub(super) fn prefetch(&self) {
+        let line = |nth: usize| sys::prefetch(self.header.as_ptr().wrapping_add(nth * 8));
+        (0..3).for_each(line);
+        if self.bytes.len() > 16 {
+            (3..6).for_each(line);
+        }
+    }
+
     /// Whether everything read since `state` was seen belongs to that state.
     #[inline(always)]
     pub(super) fn is_still(&self, state: State) -> bool {

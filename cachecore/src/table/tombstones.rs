@@ -7,7 +7,7 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use crate::sys::{AtomicU64, Region};
+use crate::sys::{self, AtomicU64, Region};
 
 #[derive(Clone)]
 pub(crate) struct Tombstones {
@@ -73,6 +73,13 @@ impl Tombstones {
             .map(own)
             .fold(0, u64::max)
             .max(floor.load(SeqCst))
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch(&self, hash: u64) {
+        if let Some((bucket, _)) = self.locate(hash) {
+            sys::prefetch(bucket);
+        }
     }
 
     #[inline]

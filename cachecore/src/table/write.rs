@@ -26,6 +26,7 @@ impl Table {
         {
             return Err(Failure::TooLarge);
         }
+        self.expect(write.key.hash);
         // Asked before anything is claimed, so that a refused put disturbs no record.
         self.admit(write)?;
         let mut stored = Stored::default();
@@ -69,11 +70,19 @@ impl Table {
             window => now.saturating_add(window),
         };
         let mut served = 0;
-        for key in keys.chunks_exact(self.key_len).map(|key| self.key(key)) {
-            self.tombstones.add(key.hash, bar);
-            // Pairs with the one in `publish`.
-            sys::store_then_load();
-            served += usize::from(self.drop_key(key, None, now));
+        for some in keys.chunks(self.key_len * AHEAD) {
+            let some = some.chunks_exact(self.key_len);
+            let mut hashes = [0; AHEAD];
+            for (hash, key) in hashes.iter_mut().zip(some.clone()) {
+                *hash = self.key(key).hash;
+                self.expect(*hash);
+            }
+            for (hash, bytes) in hashes.into_iter().zip(some) {
+                self.tombstones.add(hash, bar);
+                // Pairs with the one in `publish`.
+                sys::store_then_load();
+                served += usize::from(self.drop_key(Key { bytes, hash }, None, now));
+            }
         }
         served
     }
@@ -138,6 +147,13 @@ impl Table {
         Err(Failure::Busy)
     }
 
+    /// Asks memory for the three lines that a writer of this key reads, so that they come together.
+    #[inline(always)]
+    fn expect(&self, hash: u64) {
+        self.index.prefetch(hash);
+        self.tombstones.prefetch(hash);
+    }
+
     /// Whether a load of this key that began at `loaded` is still allowed by the key's tombstone.
     #[inline]
     pub(crate) fn clears_tombstone(&self, key: Key<'_>, loaded: Moment) -> bool {
@@ -171,7 +187,7 @@ impl Table {
         let key = write.key;
         let found = self.index.find(key.hash, |number| {
             let slot = self.slots.get(number)?;
-            sys::prefetch(slot.bytes);
+            slot.prefetch();
             let state = slot.state();
             if !slot.has_key(key.bytes) {
                 return None;
@@ -314,5 +330,7 @@ pub(crate) enum Failure {
     Busy,
 }
 
+/// How many keys of a batch are on their way from memory at once.
+const AHEAD: usize = 8;
 const PUBLISH_TRIES: usize = 64;
 const DROP_TRIES: usize = 10_000;
