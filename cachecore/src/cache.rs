@@ -88,11 +88,7 @@ impl Cache {
         self.read(
             key,
             #[inline(always)]
-            move |found, key_len| {
-                let len = found.meta.len - key_len;
-                let fits = len.min(buffer.len());
-                found.copy(key_len, &mut buffer[..fits]).map(|()| len)
-            },
+            move |found, key_len| found.copy_rest(key_len, buffer),
         )
     }
 

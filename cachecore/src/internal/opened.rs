@@ -44,10 +44,8 @@ impl<'a> Opened<'a> {
     pub fn get_into(self, key: &[u8], buffer: &mut [u8]) -> Result<Lookup<usize>, Error> {
         let mut touched = 0;
         let found = Cache::read_in(self.bound, self.tick, key, |found, key_len| {
-            let len = found.meta.len - key_len;
-            let fits = len.min(buffer.len());
-            touched = touched.max(fits);
-            found.copy(key_len, &mut buffer[..fits]).map(|()| len)
+            touched = touched.max(buffer.len().min(found.meta.len - key_len));
+            found.copy_rest(key_len, buffer)
         })?;
         let good = match found {
             Lookup::Hit(len) => len,
@@ -82,7 +80,7 @@ pub fn get_plain(cache: &Cache, key: &[u8], buffer: &mut [u8]) -> bool {
         #[inline(always)]
         |found| {
             touched = (found.meta.len - key.len()).min(buffer.len());
-            found.copy(key.len(), &mut buffer[..touched])
+            found.copy_rest(key.len(), buffer)
         },
     );
     if hit.is_none() {

@@ -214,6 +214,21 @@ impl Found<'_> {
             .then_some(())
     }
 
+    /// Copies as much of the record from its byte `offset` on as fits, and gives the length of all of it.
+    #[inline(always)]
+    pub(crate) fn copy_rest(&self, offset: usize, out: &mut [u8]) -> Option<usize> {
+        let len = self.meta.len - offset;
+        // Two copies, so that the processor guesses the length and does not wait for the header. Where it
+        // may not let loads pass stores of unknown address, that wait would hold up all that follows.
+        if len >= out.len() {
+            self.copy(offset, out)?;
+        } else {
+            std::hint::cold_path();
+            self.copy(offset, &mut out[..len])?;
+        }
+        Some(len)
+    }
+
     /// The record from its byte `offset` on.
     #[inline]
     pub(crate) fn to_vec(&self, offset: usize) -> Option<Vec<u8>> {
