@@ -133,7 +133,7 @@ impl Admin {
             })
     }
 
-    /// Hands the agent a short request, and waits for its reply. A request is void after `limit`.
+    /// Hands the agent a short request, and waits for its reply. A request is void once this returns.
     pub fn ask_agent(&self, request: &[u8], limit: Duration) -> Option<Vec<u8>> {
         let Attachment {
             request: mailbox,
@@ -149,21 +149,16 @@ impl Admin {
             std::iter::from_fn(left).find_map(|left| leases.take_or_wait(MAILBOX, owners, left))?;
         let id = random().to_le_bytes();
         let expiry = (deadline.as_millis() as u64).to_le_bytes();
-        mailbox
-            .write(&[&id, &expiry, request].concat())
-            .then_some(())?;
-        while left().is_some() && self.attachment.agent_runs() {
-            if let Some(answer) = reply
-                .read()
-                .as_ref()
-                .and_then(|bytes| bytes.strip_prefix(&id))
-            {
-                return Some(answer.to_vec());
-            }
+        let may_answer = || left().is_some() && self.attachment.agent_runs();
+        (may_answer() && mailbox.write(&[&id, &expiry, request].concat())).then_some(())?;
+        let answer = || Some(reply.read()?.strip_prefix(&id)?.to_vec());
+        while answer().is_none() && may_answer() {
             log.urge();
             std::thread::sleep(POLL);
         }
-        None
+        // A caller who is told that nobody answered must not find it done later.
+        mailbox.write(&[]);
+        answer()
     }
 
     /// Has every other node read the canary `id`, after planting it if so told. The answers are

@@ -50,7 +50,7 @@ impl Port {
             segment: segment.clone(),
             reader: Reader::new(attachment.settings.smallest_stale_limit()),
             cursors: Cursors::load(attachment.cursors.clone(), || clear_all(&attachment)),
-            answered: 0,
+            answered: attachment.request.version(),
             attachment,
         };
         port.pulse();

@@ -14,7 +14,10 @@ fn without_an_agent_nothing_is_confirmed() {
     let node = Node::meshed("");
     node.put("a", "1");
     let outcome = node.cache.invalidate("a").unwrap().wait();
-    assert_eq!(outcome.unconfirmed(), ["(this node's agent)"]);
+    assert_eq!(
+        outcome.unconfirmed(),
+        ["(other nodes: this node's agent is not running)"]
+    );
     assert!(!node.has("a"));
 }
 
@@ -136,4 +139,27 @@ fn a_request_is_answered_once() {
     drop(port);
     assert!(node.port().take_request().is_none());
     assert_eq!(served, 1);
+}
+
+#[test]
+fn a_request_that_got_no_answer_is_never_carried_out() {
+    let node = Node::meshed("");
+    let admin = Admin::new(&node.segment).unwrap();
+    let ask = || admin.ask_agent(b"retire", Duration::from_secs(30));
+    assert_eq!(ask(), None);
+    let mut port = node.port();
+    assert!(port.take_request().is_none());
+
+    // This agent ends with the request in its mailbox.
+    let bell = port.bell();
+    std::thread::scope(|scope| {
+        let asker = scope.spawn(ask);
+        eventually("the ring", || {
+            port.pulse();
+            bell.wait(bell.head(), false, Duration::from_millis(100))
+        });
+        drop(port);
+        assert_eq!(asker.join().unwrap(), None);
+    });
+    assert!(node.port().take_request().is_none());
 }
