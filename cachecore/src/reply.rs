@@ -160,7 +160,7 @@ impl Invalidation {
         let Some(attachment) = attachment else {
             outcome
                 .unconfirmed
-                .push("(all other nodes: the segment is gone)".into());
+                .push("(other nodes: the segment is gone)".into());
             return outcome;
         };
         if !attachment.has_mesh() {
@@ -177,7 +177,15 @@ impl Invalidation {
         }
         // Success is the agent's word alone. The rows only name who is missing.
         if outcome.unconfirmed.is_empty() && !was_complete && !complete() {
-            outcome.unconfirmed.push("(this node's agent)".into());
+            let runs = attachment.agent_runs();
+            let why = if runs {
+                "has not heard them"
+            } else {
+                "is not running"
+            };
+            outcome
+                .unconfirmed
+                .push(format!("(other nodes: this node's agent {why})"));
         }
         outcome
     }
@@ -230,7 +238,7 @@ impl Outcome {
 impl fmt::Display for Outcome {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (&self.confirmed[..], &self.unconfirmed[..]) {
-            ([], []) => write!(f, "confirmed; there is no other node"),
+            ([], []) => write!(f, "confirmed, with no other node to wait for"),
             (all, []) => write!(f, "confirmed by {}", all.join(", ")),
             (_, missing) => write!(f, "not confirmed by {}", missing.join(", ")),
         }

@@ -44,7 +44,7 @@ pub fn add(command: Command) -> Command {
             flag(
                 "state",
                 "DIR",
-                "What one daemon keeps between runs [env: TCMESH_STATE]",
+                "What one daemon keeps between runs; none needs it today [env: TCMESH_STATE]",
             ),
         ])
         .mut_subcommands(add)

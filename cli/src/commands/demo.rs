@@ -148,12 +148,12 @@ impl Demo {
         let ran = self
             .tcmesh("seoul1", &arguments)?
             .require(Exit::Unconfirmed)?;
-        if !ran.stdout.contains("tokyo2") && !ran.stderr.contains("tokyo2") {
+        if !ran.stderr.contains("not confirmed by tokyo2@tokyo") {
             return Err(Failure::other(format_args!(
                 "expected tokyo2 to be named, but {ran}"
             )));
         }
-        report("seoul1", &arguments, "not confirmed by tokyo2")?;
+        report("seoul1", &arguments, "not confirmed by tokyo2@tokyo")?;
         self.get("seoul2", "EUR", None)?;
 
         self.start_daemon("tokyo2")?;

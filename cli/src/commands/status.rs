@@ -28,7 +28,7 @@ pub(super) fn run(args: Args, settings: &Settings) -> Outcome {
             Ok((segment, status)) if status.in_sync || !waiting => break (segment, status),
             Ok(_) => {}
             Err(Error::Missing { .. } | Error::Unavailable) if waiting => {}
-            Err(error @ (Error::Missing { .. } | Error::Unavailable)) if args.wait.is_some() => {
+            Err(error @ (Error::Missing { .. } | Error::Unavailable)) => {
                 return Err(Failure::new(Exit::No, Failure::from(error)));
             }
             Err(error) => return Err(error.into()),

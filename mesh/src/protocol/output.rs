@@ -69,6 +69,8 @@ pub enum RetireError {
     },
     #[error("{0} is still heard; stop it first, and try again in a few seconds")]
     StillHeard(String),
+    #[error("{0} is this node; stop it, and retire it from another")]
+    Itself(String),
 }
 
 /// Who has applied how much of this member's stream.

@@ -14,7 +14,10 @@ impl Member {
         self.advance(now);
         let (slot, shown) = self.find_origin(name)?;
         let entry = &self.directory[slot];
-        if slot == self.me || entry.has_live_route() {
+        if slot == self.me {
+            return Err(RetireError::Itself(shown));
+        }
+        if entry.has_live_route() {
             return Err(RetireError::StillHeard(shown));
         }
         self.on_retired(slot, self.now);
@@ -51,7 +54,10 @@ impl Member {
     pub(super) fn on_retired(&mut self, slot: Slot, at: Time) {
         let entry = &mut self.directory[slot];
         let heard_since = entry.heard >= at + MARGIN;
-        if slot == self.me || entry.is_domain() || at <= entry.retired_at || heard_since {
+        if slot == self.me {
+            return Err(RetireError::Itself(shown));
+        }
+        if entry.is_domain() || at <= entry.retired_at || heard_since {
             return;
         }
         let earlier = std::mem::replace(&mut entry.retired_at, at);

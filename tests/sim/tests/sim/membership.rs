@@ -77,7 +77,7 @@ fn retire_says_why_not() {
     let name = "n1".to_owned();
     for (name, expected) in [
         ("g0", RetireError::Unknown("g0".into())),
-        ("n0", RetireError::StillHeard("n0".into())),
+        ("n0", RetireError::Itself("n0".into())),
         (
             "n1@d0#02000000",
             RetireError::StillHeard(candidates[0].clone()),
