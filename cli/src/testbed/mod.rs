@@ -248,12 +248,12 @@ impl Testbed {
     fn remove_segment(&self, key: i32, config: &Path) -> Result<(), Failure> {
         let mut last = String::new();
         for _ in 0..MAX_REMOVALS {
-            if !free::key_in_use(key)? {
-                return Ok(());
-            }
             let mut command = self.command(&[]);
             command.args(["segment", "delete", "--config"]).arg(config);
             last = process::run(command, || false)?.to_string();
+            if !free::key_in_use(key)? {
+                return Ok(());
+            }
         }
         Err(
             Failure::other(format_args!("cannot remove segment {key:#x}: {last}"))
@@ -336,4 +336,4 @@ pub enum Role {
 const CA_FILE: &str = "ca.pem";
 const MAX_STOP: Duration = Duration::from_secs(20);
 /// A signal can reach a child in the instant before it has its own process group.
-const MAX_REMOVALS: usize = 4;
+const MAX_REMOVALS: usize = 100;

@@ -118,10 +118,12 @@ fn hidden_records_and_lost_log_entries_are_counted() {
     site.await_metric(r#"tcmesh_cache_hidden_records{cache="ROWS"}"#, |count| {
         count == 1.0
     });
-    assert!(
-        site.metric("tcmesh_frontier_age_seconds") >= site.metric("tcmesh_stale_limit_seconds")
-    );
-    assert!(site.metric(r#"tcmesh_origin_lag_seconds{origin="a2"}"#) >= Some(2.0));
+    // Readers hide records a little before the limit.
+    let limit = site.metric("tcmesh_stale_limit_seconds").unwrap();
+    site.await_metric("tcmesh_frontier_age_seconds", |age| age >= limit);
+    site.await_metric(r#"tcmesh_origin_lag_seconds{origin="a2"}"#, |lag| {
+        lag >= 2.0
+    });
 
     let cache = mesh.cache("a2");
     (0..10_000).for_each(|key| drop(cache.invalidate(key.to_string()).unwrap()));
