@@ -185,7 +185,7 @@ impl Member {
                     .iter()
                     .any(|(_, entry)| missing(&entry.receipt))
                 {
-                    self.acknowledge_again(self.me, None);
+                    self.acknowledge_again(self.me, None, 0);
                 }
             }
             None => {}

@@ -1,7 +1,7 @@
 //! The state of each link. What waits to be sent is kept as state, never as a queue of frames, so
 //! a peer that does not read costs no more than one that does.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use super::directory::{Card, Directory, Entry, Slot};
@@ -42,7 +42,7 @@ impl Links {
             requests: Requests::default(),
             subscriptions: BTreeMap::new(),
             ready: VecDeque::new(),
-            reacks: BTreeSet::new(),
+            reacks: BTreeMap::new(),
         };
         self.links.insert(id, link);
         self.wake(id);
@@ -148,7 +148,7 @@ pub(super) struct Link {
     pub subscriptions: BTreeMap<Slot, Subscription>,
     /// Subscriptions that may have something to send, in turn.
     pub ready: VecDeque<Slot>,
-    pub reacks: BTreeSet<Slot>,
+    pub reacks: BTreeMap<Slot, u16>,
 }
 
 impl Link {

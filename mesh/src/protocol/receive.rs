@@ -119,10 +119,10 @@ impl Member {
                 let node = self.spoken_for(from, node)?;
                 self.on_ack(from, origin, node, ack);
             }
-            Message::Reack { origin } => {
+            Message::Reack { origin, hops } => {
                 let origin = self.spoken_for(from, origin)?;
                 if self.directory[origin].stream.upstream_link() == Some(from) {
-                    self.acknowledge_again(origin, None);
+                    self.acknowledge_again(origin, None, hops.saturating_add(1));
                 }
             }
         }

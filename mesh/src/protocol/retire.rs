@@ -54,10 +54,7 @@ impl Member {
     pub(super) fn on_retired(&mut self, slot: Slot, at: Time) {
         let entry = &mut self.directory[slot];
         let heard_since = entry.heard >= at + MARGIN;
-        if slot == self.me {
-            return Err(RetireError::Itself(shown));
-        }
-        if entry.is_domain() || at <= entry.retired_at || heard_since {
+        if slot == self.me || entry.is_domain() || at <= entry.retired_at || heard_since {
             return;
         }
         let earlier = std::mem::replace(&mut entry.retired_at, at);

@@ -100,7 +100,7 @@ impl Member {
         if let Some(link) = upstream.and_then(|(id, _)| self.links.wake(id)) {
             link.requests.resubscribe(origin, wanted);
             self.wake_subscribers(origin);
-            self.acknowledge_again(origin, newcomer);
+            self.acknowledge_again(origin, newcomer, 0);
         }
     }
 
@@ -209,9 +209,9 @@ impl Member {
             let origin = link.id(directory, origin);
             link.writer.push(&Message::Fetch { origin, after });
         }
-        while let Some(origin) = link.reacks.pop_first() {
+        while let Some((origin, hops)) = link.reacks.pop_first() {
             let origin = link.id(directory, origin);
-            link.writer.push(&Message::Reack { origin });
+            link.writer.push(&Message::Reack { origin, hops });
         }
         let acknowledged = !link.requests.acks.is_empty();
         while let Some(((origin, node), ack)) = link.requests.acks.pop_first() {
@@ -385,13 +385,17 @@ impl Member {
                 position,
                 edition: self.own.card.edition(),
                 witness: progress.witness,
+                hops: 0,
             };
             self.send_ack(origin, incarnation, self.me, ack);
         }
     }
 
-    pub(super) fn acknowledge_again(&mut self, origin: Slot, except: Option<LinkId>) {
+    pub(super) fn acknowledge_again(&mut self, origin: Slot, except: Option<LinkId>, hops: u16) {
         self.acknowledge(origin);
+        if hops > MAX_HOPS {
+            return;
+        }
         let entry = &self.directory[origin];
         for &id in entry
             .stream
@@ -400,7 +404,8 @@ impl Member {
             .filter(|&&id| Some(id) != except)
         {
             if let Some(link) = self.links.wake(id).filter(|l| l.accepts(origin, entry)) {
-                link.reacks.insert(origin);
+                let pending = link.reacks.entry(origin).or_insert(hops);
+                *pending = hops.min(*pending);
             }
         }
     }
@@ -417,7 +422,11 @@ impl Member {
                 self.record_ack(node, Ack { position, ..ack });
             }
             Some(_) => {}
-            None => self.send_ack(origin, subscription.incarnation, node, ack),
+            None if ack.hops >= MAX_HOPS => {}
+            None => {
+                let hops = ack.hops + 1;
+                self.send_ack(origin, subscription.incarnation, node, Ack { hops, ..ack });
+            }
         }
     }
 
@@ -436,7 +445,8 @@ impl Member {
         };
         let pending = link.requests.acks.entry((origin, node)).or_insert(ack);
         if ack.position >= pending.position {
-            *pending = ack;
+            let hops = ack.hops.min(pending.hops);
+            *pending = Ack { hops, ..ack };
         }
         if link.requests.acks.len() > MAX_PENDING_ACKS {
             self.close(id, CloseReason::Backlog);
@@ -454,4 +464,7 @@ const MAX_FETCHES_ASKED: usize = 64;
 /// More than are asked at once, since other batches may answer a fetch first.
 const MAX_FETCHES_SERVED: usize = 1024;
 const MAX_PENDING_ACKS: usize = 1 << 20;
+/// While routes change, subscriptions can form a loop, in which acknowledgements and requests for them
+/// would circle at the speed of the network. Whoever breaks the loop asks for them again.
+const MAX_HOPS: u16 = 1024;
 const READ_RETRY: Time = 5;

@@ -32,6 +32,7 @@ fn messages_keep_their_bytes() {
         position: 3,
         edition: 4,
         witness: Some(5),
+        hops: 6,
     };
     let (id, origin, incarnation, after) = (1, 1, 2, 3);
     #[rustfmt::skip]
@@ -46,8 +47,8 @@ fn messages_keep_their_bytes() {
         (Message::Unsubscribe { origin }, "0701"),
         (Message::Fetch { origin, after }, "080103"),
         (Message::Data { origin, incarnation, after, to: 4, lossy: true, ops: &[0] }, "0901020304010100"),
-        (Message::Ack { origin, node: 2, ack }, "0a010203040105"),
-        (Message::Reack { origin }, "0b01"),
+        (Message::Ack { origin, node: 2, ack }, "0a01020304010506"),
+        (Message::Reack { origin, hops: 2 }, "0b0102"),
     ];
     for (message, bytes) in golden {
         let frame = frame(std::slice::from_ref(&message));
@@ -364,6 +365,7 @@ fn ack(node: u16, edition: u32) -> Message<'static> {
         position: u64::MAX,
         edition,
         witness: None,
+        hops: 0,
     };
     Message::Ack {
         origin: 3,

@@ -83,6 +83,7 @@ pub(super) enum Message<'a> {
     /// The path to the origin has changed: everyone downstream acknowledges again.
     Reack {
         origin: Id,
+        hops: u16,
     },
 }
 
@@ -156,6 +157,8 @@ pub(super) struct Ack {
     /// Names the node's card, so that the origin counts the ack only once it knows whom that lists.
     pub edition: u32,
     pub witness: Option<u64>,
+    /// How many gateways have passed it on.
+    pub hops: u16,
 }
 
 /// The messages of one frame.

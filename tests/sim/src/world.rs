@@ -110,10 +110,15 @@ impl World {
     }
 
     pub fn run_for(&mut self, duration: u64) {
-        let end = self.now + duration;
+        let (end, mut rounds) = (self.now + duration, 0);
         while let Some(due) = self.agenda.first_entry().filter(|due| *due.key() <= end) {
             let (time, tasks) = due.remove_entry();
+            rounds = if time == self.now { rounds + 1 } else { 0 };
             self.now = time;
+            if rounds > MAX_ROUNDS_AT_ONE_TIME {
+                self.fail(Promise::Convergence, "frames circle without end".into());
+                continue;
+            }
             for task in tasks {
                 self.perform(task);
             }
@@ -366,3 +371,6 @@ impl Host {
         self.attached_to == self.segment.lock().incarnation
     }
 }
+
+/// Links may have no delay, so a frame that circles would keep time from moving.
+const MAX_ROUNDS_AT_ONE_TIME: u32 = 100_000;

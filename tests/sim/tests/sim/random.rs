@@ -63,4 +63,4 @@ fn assert_breaks(sabotage: Sabotage, promise: Promise) {
 }
 
 const SCHEDULES: u64 = 150;
-const ONCE_FAILED: [u64; 1] = [16746];
+const ONCE_FAILED: [u64; 2] = [16746, 22489];
