@@ -20,6 +20,11 @@ use super::time::{NEVER, Time};
 impl Member {
     pub(super) fn load_cursors(&mut self) {
         let cursors = self.sink.as_mut().map(|sink| sink.load_cursors());
+        if cursors.as_ref().is_some_and(Vec::is_empty) {
+            // No agent has run on this segment, so nothing says which origins there were when its
+            // records were loaded. One that has left since would cause no other clear.
+            self.clear(ClearCause::NewIncarnation);
+        }
         for (origin, cursor) in cursors.unwrap_or_default() {
             let named = origin.name.is_empty() || is_name(&origin.name);
             let slot = named.then(|| self.directory.intern(origin.domain, &origin.name));

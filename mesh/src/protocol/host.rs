@@ -112,7 +112,7 @@ pub struct Cursor {
 /// The kind of gap that made the protocol clear every cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum ClearCause {
-    /// An origin's log was seen for the first time.
+    /// An origin's log, or the node's own segment, was seen for the first time.
     NewIncarnation,
     /// An origin was retired, perhaps with invalidations unsent.
     Retired,

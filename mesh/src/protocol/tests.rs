@@ -191,7 +191,12 @@ fn ops_of_a_newer_version_cause_a_clear_and_the_stream_goes_on() {
     let host = host.0.lock().unwrap();
     assert_eq!(
         host.clears,
-        [ClearCause::NewIncarnation, ClearCause::Unreadable]
+        [
+            // Its own segment, and then its cousin's.
+            ClearCause::NewIncarnation,
+            ClearCause::NewIncarnation,
+            ClearCause::Unreadable
+        ]
     );
     assert_eq!(host.position, 4);
 }

@@ -181,6 +181,27 @@ fn a_node_that_missed_the_whole_life_of_an_origin_clears() {
 }
 
 #[test]
+fn a_first_agent_does_not_revive_what_a_removed_origin_invalidated() {
+    let mut world = synced(Plan::chain(1, 2));
+    world.stop(0);
+    world.replace_segment(0);
+    world.load(0, 0, 0);
+    world.invalidate(1, 0);
+    world.reboot(1);
+    world.reload(0, &[1]);
+    world.run_for(20_000);
+    world.start(0);
+    await_sync(&mut world, 2000);
+    assert_eq!(world.read(0, 0), None);
+
+    world.load(0, 0, 0);
+    world.stop(0);
+    world.start(0);
+    await_sync(&mut world, 2000);
+    assert_eq!(world.read(0, 0), Some(1));
+}
+
+#[test]
 fn a_domain_that_is_no_longer_trusted_leaves_as_a_gap() {
     let mut world = synced(Plan::chain(3, 1));
     world.stop(5);
