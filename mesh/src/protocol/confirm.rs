@@ -14,8 +14,8 @@ use super::wire::Ack;
 pub(super) struct Receipt {
     pub position: Option<u64>,
     witness: Option<u64>,
-    /// An acknowledgement that names a card we do not hold. That card may list a node we do not
-    /// know, so it does not count yet.
+    /// The furthest acknowledgement that names a card we do not hold. That card may list a node we
+    /// do not know, so it does not count yet.
     early: Option<Ack>,
 }
 
@@ -162,7 +162,11 @@ impl Member {
             entry.receipt.count(ack);
             self.table.touch(node, entry);
         } else {
-            entry.receipt.early = Some(ack);
+            // A straggler from a slower path must not hide that a later position is still owed.
+            let early = entry.receipt.early.get_or_insert(ack);
+            if ack.position >= early.position {
+                *early = ack;
+            }
             let at = *self
                 .table
                 .ask_again_at

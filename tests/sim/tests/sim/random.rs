@@ -63,4 +63,4 @@ fn assert_breaks(sabotage: Sabotage, promise: Promise) {
 }
 
 const SCHEDULES: u64 = 150;
-const ONCE_FAILED: [u64; 2] = [16746, 22489];
+const ONCE_FAILED: [u64; 5] = [16746, 22489, 24269, 71884, 75305];
