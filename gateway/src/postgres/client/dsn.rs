@@ -175,6 +175,7 @@ fn pairs(text: &str) -> Result<Vec<(String, String)>, Error> {
     let (mut pairs, mut rest) = (Vec::new(), text.trim_start());
     while !rest.is_empty() {
         let (key, after) = rest.split_once('=').ok_or_else(unreadable)?;
+        let follows_blank = after.starts_with(char::is_whitespace);
         let after = after.trim_start();
         let quoted = after.strip_prefix('\'');
         let (mut value, mut chars) = (String::new(), quoted.unwrap_or(after).chars());
@@ -185,6 +186,13 @@ fn pairs(text: &str) -> Result<Vec<(String, String)>, Error> {
                 (Some(c), _) => value.push(c),
                 (None, true) => return Err(unreadable()),
             }
+        }
+        // This is the next pair, perhaps the password, and errors name the host, user and database.
+        if follows_blank && quoted.is_none() && value.contains('=') {
+            return Err(Error::refusal(
+                "DSN has a keyword without a value",
+                "give it one or leave it out, and put single quotes around a value that has =",
+            ));
         }
         pairs.push((key.trim_end().to_owned(), value));
         rest = chars.as_str().trim_start();
@@ -296,6 +304,13 @@ mod tests {
     }
 
     #[test]
+    fn a_value_may_hold_an_equals_sign() {
+        for text in ["user=me password=a=b", "user=me password = 'a=b'"] {
+            assert_eq!(parse(text).unwrap().get("password"), Some("a=b"));
+        }
+    }
+
+    #[test]
     fn the_string_beats_the_variables() {
         let variable = |name: &str| ["PGHOST", "PGUSER"].contains(&name).then(|| "env".into());
         let dsn = Dsn::parse("host=own", variable).unwrap();
@@ -310,6 +325,10 @@ mod tests {
             "user=me password=a secret=b",
             "user=me password='secret",
             "user=me port= password=secret",
+            "user=me dbname= password=secret",
+            "user=me host= password=secret",
+            "user= password=secret",
+            "user =\tpassword='secret'",
             "user=me sslmode= password=secret",
             "postgres://me:secret/more@host/db",
             "postgres://me:1/secret@host/db",
