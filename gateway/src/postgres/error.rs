@@ -65,6 +65,19 @@ impl Error {
         self.code.as_deref() == Some(code)
     }
 
+    /// Whether the stream would fail at the same place each time: a publication that was missing
+    /// for a while, WAL that is gone, or text that `client_encoding` cannot hold.
+    pub(super) fn spoils_slot(&self) -> bool {
+        [
+            UNDEFINED_OBJECT,
+            UNDEFINED_FILE,
+            UNTRANSLATABLE_CHARACTER,
+            INVALID_BYTES,
+        ]
+        .iter()
+        .any(|code| self.is(code))
+    }
+
     /// Whether the files or the database's set-up are at fault, so that waiting will not help.
     pub fn is_in_settings(&self) -> bool {
         self.in_settings
@@ -88,5 +101,7 @@ impl From<io::Error> for Error {
 
 pub(super) const WRONG_PASSWORD: &str = "28P01";
 pub(super) const NO_PRIVILEGE: &str = "42501";
-pub(super) const UNDEFINED_OBJECT: &str = "42704";
-pub(super) const UNDEFINED_FILE: &str = "58P01";
+const UNDEFINED_OBJECT: &str = "42704";
+const UNDEFINED_FILE: &str = "58P01";
+const UNTRANSLATABLE_CHARACTER: &str = "22P05";
+const INVALID_BYTES: &str = "22021";

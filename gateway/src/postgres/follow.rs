@@ -5,11 +5,11 @@ use std::time::Duration;
 use postgres_protocol::escape::escape_identifier;
 use tcmesh_mesh::protocol::Source;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::admin;
 use super::client::{self, Connection, Purpose, Server};
-use super::error::{Error, NO_PRIVILEGE, UNDEFINED_FILE, UNDEFINED_OBJECT};
+use super::error::{Error, NO_PRIVILEGE};
 use super::log::SharedLog;
 use super::plan::{Plan, fingerprint};
 use super::session::Session;
@@ -101,6 +101,13 @@ impl Follower {
         if !survey.slot.as_ref().is_some_and(|slot| {
             slot.process == Some(stream.process) && slot.confirmed.is_some_and(|at| at <= start)
         }) {
+            // A stream that fails at once has let go of the slot by now.
+            if let Ok(error) = timeout(LAST_WORDS_WAIT, last_words(&mut stream)).await
+                && error.spoils_slot()
+            {
+                self.slot_is_spoilt = true;
+                return Err(Error::passing(error));
+            }
             let error = Error::passing("the slot changed while the stream was starting");
             return Err(error.help("DSN must lead to one server, and not through a pooler"));
         }
@@ -122,8 +129,7 @@ impl Follower {
         let session = Session::new(plan, log, nonce, &survey);
         let reading = async {
             session.read(&mut stream).await.inspect_err(|error| {
-                // A publication that was missing for a while, or WAL that is gone.
-                self.slot_is_spoilt = error.is(UNDEFINED_OBJECT) || error.is(UNDEFINED_FILE);
+                self.slot_is_spoilt = error.spoils_slot();
             })
         };
         let result = tokio::select! {
@@ -200,5 +206,15 @@ async fn connect_stream(plan: &Plan, server: &Server) -> Result<Connection, Erro
     })
 }
 
+/// Reads on to the error that ends the stream.
+async fn last_words(stream: &mut Connection) -> Error {
+    loop {
+        if let Err(error) = stream.receive().await {
+            return error;
+        }
+    }
+}
+
+const LAST_WORDS_WAIT: Duration = Duration::from_secs(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);

@@ -196,3 +196,25 @@ fn a_stalled_stream_makes_caches_fall_back_to_stale_limit() {
     wait_for("the hidden record", || has(&brief, "idle").then_some(()));
     assert_eq!(site.mesh.held("a1", &KEYS), ["2", "3"]);
 }
+
+#[test]
+#[ignore = "needs postgresql; tests/run runs it"]
+fn text_that_the_client_encoding_lacks_means_a_clear() {
+    let mut site = Site::accounts(&[1]);
+    site.db.sql("ALTER TABLE accounts ADD note text");
+    let dsn = format!("{} client_encoding=LATIN1", site.db.dsn("admin"));
+    site.configure(&dsn, "");
+    site.mesh.start_all();
+    let euro = r"UPDATE accounts SET note = U&'\20AC' WHERE id = 1";
+    assert_eq!(site.dropped(&KEYS, euro), KEYS);
+
+    // Here it is the first thing in the stream.
+    site.mesh.fill(&KEYS);
+    site.mesh.stop(FEED);
+    site.db.sql(euro);
+    site.mesh.start(FEED);
+    site.settle();
+    assert_eq!(site.mesh.held("a1", &KEYS), NONE);
+    let delete = "DELETE FROM accounts WHERE id = 2";
+    assert_eq!(site.dropped(&KEYS, delete), ["2"]);
+}
