@@ -2,6 +2,9 @@
 //!
 //! Every transaction that ends at or before `head` is visible, and is either among the entries or
 //! covered by `lost`. That holds for any position, so a restart needs only the slot's.
+//!
+//! WAL that was never read may hold commits that are not visible yet. So a log that is new, or has
+//! skipped, is closed: it tells nobody a position or a clear until those commits are visible.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::mem;
@@ -29,6 +32,7 @@ impl SharedLog {
             entries: VecDeque::new(),
             bytes: 0,
             complete_until: None,
+            is_open: false,
             grown: false,
             waker: None,
         })))
@@ -44,12 +48,15 @@ impl Source for SharedLog {
         self.lock().incarnation
     }
 
+    /// A node that joins a closed log starts from 0, and so gets the clear too.
     fn head(&mut self) -> u64 {
-        self.lock().head
+        let log = self.lock();
+        if log.is_open { log.head } else { 0 }
     }
 
     fn read(&mut self, after: u64, max_bytes: usize) -> Option<Batch> {
-        self.lock().read(after, max_bytes)
+        let log = self.lock();
+        log.is_open.then(|| log.read(after, max_bytes))?
     }
 
     /// A log that has been replaced proves no later time, so it may go on speaking.
@@ -58,7 +65,8 @@ impl Source for SharedLog {
     }
 
     fn complete_until(&mut self, _now: u64) -> Option<u64> {
-        self.lock().complete_until
+        let log = self.lock();
+        log.complete_until.filter(|_| log.is_open)
     }
 }
 
@@ -73,6 +81,7 @@ pub(super) struct Log {
     entries: VecDeque<Entry>,
     bytes: usize,
     complete_until: Option<u64>,
+    is_open: bool,
     grown: bool,
     waker: Option<Waker>,
 }
@@ -91,6 +100,16 @@ impl Log {
 
     pub fn floor(&self) -> u64 {
         self.floor
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.is_open
+    }
+
+    /// Every commit in the WAL that was never read is visible, on the replicas too.
+    pub fn open(&mut self) {
+        (self.is_open, self.grown) = (true, true);
+        self.waker.iter().for_each(Waker::wake_by_ref);
     }
 
     pub fn append(&mut self, end: u64, changes: Changes) {
@@ -120,6 +139,7 @@ impl Log {
         self.advance(position);
         self.forget(position);
         self.lost.fill(position);
+        self.is_open = false;
     }
 
     /// Readers before `position` will have to clear the caches that changed there.
@@ -214,6 +234,8 @@ mod tests {
             table: spec.table.clone().unwrap(),
         });
         let log = SharedLog::new(7, 100, caches.into());
+        assert_eq!(log.clone().head(), 0);
+        log.lock().open();
         for &(end, keys) in transactions {
             let mut changes = Changes::default();
             for &(cache, key) in keys {
@@ -253,6 +275,10 @@ mod tests {
         assert_eq!(read(&mut log, 100, 1), "120 lost A B[2]");
         assert_eq!(read(&mut log, 110, 99), "120 B[2]");
         log.lock().skip_to(200);
+        log.lock().prove(200, 5);
+        assert_eq!(log.head(), 0);
+        assert_eq!((log.read(120, 99), log.complete_until(9)), (None, None));
+        log.lock().open();
         assert_eq!(read(&mut log, 120, 99), "200 lost A lost B");
     }
 

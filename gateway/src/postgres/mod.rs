@@ -19,6 +19,7 @@ mod gate;
 mod key;
 mod log;
 mod memo;
+mod opening;
 mod plan;
 mod session;
 mod survey;

@@ -17,6 +17,7 @@ use super::client::{Connection, Message, Reader};
 use super::decode::{Decoder, Routes};
 use super::gate::{Gate, Snapshot};
 use super::log::SharedLog;
+use super::opening::Opening;
 use super::plan::Plan;
 use super::survey::Survey;
 use super::upkeep::Upkeep;
@@ -134,6 +135,7 @@ impl<'a> Session<'a> {
     /// Ends with `Ok` when the slot has to be moved from outside the stream.
     pub async fn watch(&self, sql: &mut Connection) -> Result<(), Error> {
         let mut upkeep = Upkeep::new(self.plan, self.nonce);
+        let mut opening = Opening::begin(sql, &self.log).await?;
         let began = Instant::now();
         let (mut next_survey, mut next_look, mut pause) = (began, began, Duration::ZERO);
         let mut last_end = 0;
@@ -141,7 +143,12 @@ impl<'a> Session<'a> {
             if Instant::now() >= next_survey {
                 let time = Relay.now();
                 let survey = Survey::take(sql, self.plan).await?;
-                if self.note(&survey) && began.elapsed() > SHORTEST_SESSION {
+                let is_due =
+                    |opening: &mut Opening| opening.is_due(&survey.snapshot, self.plan.delay);
+                if opening.take_if(is_due).is_some() {
+                    self.log.lock().open();
+                }
+                if self.note(&survey) && opening.is_none() && began.elapsed() > SHORTEST_SESSION {
                     return Ok(());
                 }
                 if upkeep.settle(sql, &survey).await? {

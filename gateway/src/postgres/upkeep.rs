@@ -109,4 +109,4 @@ impl<'a> Upkeep<'a> {
     }
 }
 
-const SURVEYS_BEFORE_WARNING: u32 = 20;
+pub(super) const SURVEYS_BEFORE_WARNING: u32 = 20;

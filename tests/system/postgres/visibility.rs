@@ -6,6 +6,8 @@ use super::{FEED, Site, has, store};
 use crate::harness::{CACHE, wait_for};
 
 const WAITS_FOR_STANDBY: &str = "count(*) = 1 FROM pg_stat_activity WHERE wait_event = 'SyncRep'";
+const MOVE_SLOT: &str = "SELECT pg_replication_slot_advance(slot_name, pg_current_wal_lsn())
+    FROM pg_replication_slots";
 
 /// The server starts with the setting, so no commit can slip past it.
 fn with_standbys(names: &str, items: &str) -> Site {
@@ -103,4 +105,41 @@ fn a_write_from_before_the_table_was_published_is_not_missed() {
     writer.run("COMMIT");
     site.settle();
     assert_eq!(site.mesh.held("a1", &["1"]), [""; 0]);
+}
+
+#[test]
+#[ignore = "needs postgresql; tests/run runs it"]
+fn the_clear_for_a_moved_slot_waits_until_the_skipped_commit_is_visible() {
+    let mut site = with_standbys("absent", "");
+    site.mesh.stop(FEED);
+    site.db.wait_until("NOT active FROM pg_replication_slots");
+    let mut writer = site.db.session();
+    writer.send("UPDATE accounts SET balance = 5 WHERE id = 1");
+    site.db.wait_until(WAITS_FOR_STANDBY);
+    site.db.sql(MOVE_SLOT);
+    site.mesh.start(FEED);
+    site.mesh.wait_for_log(FEED, "waiting for transaction");
+    assert_eq!(site.mesh.status("a1")["in_sync"], false);
+    site.mesh.fill(&["1"]);
+
+    site.db.set("synchronous_standby_names", "");
+    writer.answer().unwrap();
+    site.settle();
+    assert_eq!(site.mesh.held("a1", &["1"]), [""; 0]);
+}
+
+#[test]
+#[ignore = "needs postgresql; tests/run runs it"]
+fn the_clear_for_a_moved_slot_waits_for_the_replicas() {
+    let mut site = with_standbys("", "REPLICA_DELAY_MS = 750");
+    site.mesh.stop(FEED);
+    site.db.wait_until("NOT active FROM pg_replication_slots");
+    let cache = site.cache("a1", CACHE);
+    store(&cache, "1");
+    site.db.sql("DELETE FROM accounts WHERE id = 1");
+    site.db.sql(MOVE_SLOT);
+    let before_start = Instant::now();
+    site.mesh.start(FEED);
+    wait_for("the miss", || (!has(&cache, "1")).then_some(()));
+    assert!(before_start.elapsed() >= Duration::from_millis(750));
 }
