@@ -12,8 +12,8 @@ pub use self::admin::{Admin, AgentState, attach, attach_or_create, create, delet
 pub use self::opened::{Opened, get_plain};
 pub use self::port::{Bell, Letter, Port};
 pub use self::records::{
-    PatchError, drop_local, hash_lists, if_absent, last_key_len, patch, record_bytes, record_tags,
-    tag_hashes, void_ticket,
+    PatchError, hash_lists, if_absent, last_key_len, patch, record_bytes, record_tags, tag_hashes,
+    void_ticket,
 };
 pub use self::shelf::{Shelf, Shelved};
 pub use crate::cursors::{Cursor, Origin};
@@ -22,7 +22,5 @@ pub use crate::peers::Progress;
 pub use crate::settings::{CANARY, CacheSettings, Settings, random};
 pub use crate::sys::clock::now;
 
-/// The version of the segment's layout.
-pub const LAYOUT_VERSION: u64 = crate::layout::VERSION;
 /// The most tags that a record may have.
 pub const MAX_TAGS: usize = crate::table::MAX_TAGS;

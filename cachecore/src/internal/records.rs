@@ -39,13 +39,6 @@ pub enum PatchError {
     Other(#[from] Error),
 }
 
-/// Drops the key's record on this node, as an eviction would. True if it was there.
-pub fn drop_local(cache: &Cache, key: &[u8]) -> Result<bool, Error> {
-    let table = &cache.live()?.area.table;
-    let mut padding = None;
-    Ok(table.drop_record(padded(table, key, &mut padding)?, clock::tick().ms))
-}
-
 /// The cache's `SIZE_KEY` in the last segment that this handle used, even if that is gone.
 #[inline]
 pub fn last_key_len(cache: &Cache) -> usize {
